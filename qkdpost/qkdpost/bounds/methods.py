@@ -1,0 +1,75 @@
+"""The one way into the bounds: any methods by name, with the checks that all of them share."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from qkdpost.bounds import chau_ng, joint, lim2014, one_decoy
+from qkdpost.bounds.terms import Bound, Fault, Floats, Observed, dot, require
+from qkdpost.bounds.weights import Source
+from qkdpost.config.security import METHODS, unfit
+from qkdpost.errors import InputError, show, suggest
+
+
+def evaluate(methods: Iterable[str], source: Source, seen: Observed) -> dict[str, Bound]:
+    """Each named method's bound, for one block or an array of them."""
+    names = list(methods)
+    for name in names:
+        if name not in METHODS:
+            raise InputError(f"method = {show(name)}: is not known; {suggest(name, METHODS)}")
+        if why := unfit(name, len(source.mu)):
+            raise InputError(why)
+    needed = {part for name in names for part in _PARTS.get(name, (name,))}
+
+    with np.errstate(all="ignore"):
+        decoy_proof = one_decoy if len(source.mu) == 2 else joint
+        s0, d = decoy_proof.vacuum_and_single_photons(source, seen)
+        shared_fault = require(
+            {
+                # No source with these settings makes such counts, yet the formulas reward them.
+                Fault.IMPOSSIBLE: ~(s0 + np.maximum(0, d) > seen.key_bits),
+                Fault.NO_DETECTIONS: (seen.key_bits > 0) & (seen.s > 0),
+            }
+        )
+        margin = _rounding_margin(source, seen)
+
+        bounds = {}
+        for name in needed:
+            if name in chau_ng.CHI:
+                raw = chau_ng.bound(name, source, seen)
+            elif name == "lim2014":
+                raw = lim2014.bound(source, seen)
+            else:
+                raw = decoy_proof.bound(source, seen, (s0, d))
+            bounds[name] = replace(
+                raw,
+                entropy=np.minimum(raw.entropy, seen.key_bits) - margin,
+                fault=np.maximum(raw.fault, shared_fault),
+            )
+        if "guarded" in names:
+            bounds["guarded"] = _shorter(*(bounds[part] for part in _PARTS["guarded"]))
+    return {name: bounds[name] for name in names}
+
+
+_PARTS = {"guarded": ("best-of-four", "joint")}
+
+
+def _rounding_margin(source: Source, seen: Observed) -> Floats:
+    """More than floats can lose in the weighted sums, so that rounding never adds a bit.
+
+    It is under one bit for ordinary settings up to 1e12 detections.
+    """
+    return 4 * len(source.mu) * np.finfo(float).eps * dot(source.magnitude, seen.N)
+
+
+def _shorter(paper: Bound, own: Bound) -> Bound:
+    """`guarded`: secure if either proof holds."""
+    take_own = own.bits < paper.bits
+    return Bound(
+        entropy=np.where(take_own, own.entropy, paper.entropy),
+        cost=np.where(take_own, own.cost, paper.cost),
+        phase_error=np.where(take_own, own.phase_error, paper.phase_error),
+        fault=np.maximum(own.fault, paper.fault),
+        single_photon_error=paper.single_photon_error,
+    )

@@ -1,0 +1,121 @@
+"""Checked, frozen settings on top of pydantic, whose complaints become one plain message."""
+
+import contextlib
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+
+from qkdpost.errors import InputError, show, suggest
+from qkdpost.formats.numbers import parse_number, parse_whole
+
+
+class RuleError(ValueError):
+    """A broken rule about one key of a table, raised by a check that reads several keys."""
+
+    def __init__(self, key: str, value: object, rule: str) -> None:
+        super().__init__(rule)
+        self.key, self.value = key, value
+
+
+def _number(value: object) -> float:
+    if isinstance(value, str):
+        value = parse_number(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError("must be a number")
+    with contextlib.suppress(OverflowError):
+        if math.isfinite(value):
+            return float(value)
+    raise ValueError("must be a finite number")
+
+
+def _whole(value: object) -> int:
+    if isinstance(value, str):
+        return parse_whole(value)
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return int(value)
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    raise ValueError("must be a whole number")
+
+
+def _list(value: object) -> object:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if not isinstance(value, list | tuple):
+        raise ValueError("must be a list in square brackets")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+IS_LIST = BeforeValidator(_list)
+
+
+def choose(value: object, choices: Iterable[str]) -> str:
+    """The choice that `value` spells, in any letter case and with - or _ between words."""
+    names = list(choices)
+    typed = "-".join(str(value).lower().replace("_", " ").split())
+    for name in names:
+        if typed == name.lower():
+            return name
+    raise ValueError(f"is not known; {suggest(str(value), names)}")
+
+
+class Settings(BaseModel):
+    """One table of a config or counts file. Building it from bad values raises InputError."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise InputError(_explain(error)) from None
+
+    # Tables inside a table must fail with pydantic's own error, which knows the path to them.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @classmethod
+    def parse(cls, table: object, place: str) -> Self:
+        """Check a table that came from `place`, such as a file's name."""
+        try:
+            return cls.model_validate(table)
+        except ValidationError as error:
+            raise InputError(f"{place}: {_explain(error)}") from None
+
+    def replace(self, **changes: object) -> Self:
+        """A checked copy with some values changed."""
+        return type(self)(**{key: getattr(self, key) for key in self.model_fields_set} | changes)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _match_keys(cls, table: object) -> object:
+        if not isinstance(table, Mapping):
+            raise ValueError("must be a table of keys and values")
+        matched: dict[str, object] = {}
+        for typed, value in table.items():
+            key = "_".join(str(typed).lower().replace("-", " ").split())
+            if key not in cls.model_fields:
+                label = typed if str(typed).isidentifier() and len(typed) < 80 else show(typed)
+                raise RuleError(label, value, f"unknown key; {suggest(key, cls.model_fields)}")
+            if key in matched:
+                raise RuleError(key, value, "is given twice")
+            matched[key] = value
+        return matched
+
+
+def _explain(failure: ValidationError) -> str:
+    error = failure.errors(include_url=False)[0]
+    path, value = list(error["loc"]), error["input"]
+    cause = error.get("ctx", {}).get("error")
+    if isinstance(cause, RuleError):
+        path, value = [*path, cause.key], cause.value
+    place = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in path)[1:]
+    if error["type"] == "missing":
+        return f"{place} is missing; it is required"
+    rule = str(cause) if cause else error["msg"].replace("Input should", "must")
+    return f"{place} = {show(value)}: {rule}" if place else f"{show(value)}: {rule}"

@@ -1,0 +1,1 @@
+"""Files and messages: one module for each format."""

@@ -1,0 +1,80 @@
+"""Why a length is 0, in a user's words, and what to try next."""
+
+from qkdpost.bounds.terms import Bound, Fault
+from qkdpost.counts import Counts
+
+_MORE_DATA = "Use larger blocks, or send the test basis and the weaker intensities more often."
+
+_FAULTS = {
+    Fault.IMPOSSIBLE: (
+        "No source with the configured intensities and probabilities makes these counts. "
+        "Check both lists and their order: a swapped signal and decoy looks like this."
+    ),
+    Fault.NO_SINGLE_PHOTONS: (
+        "The counts do not prove that any single photons arrived. The block may be too small, the "
+        "intensities too close or wrongly configured, or single photons are being blocked. "
+        "Check the settings, then try larger blocks."
+    ),
+    Fault.NO_TEST_ERRORS: (
+        "The test basis has no errors, and this bound is not defined without any. Check that "
+        "errors are being flagged, then use larger blocks or the joint method."
+    ),
+    Fault.DENOMINATOR: (
+        f"The test basis has too few single photons to bound their error rate. {_MORE_DATA}"
+    ),
+    Fault.ERROR_TOO_HIGH: (
+        "The single-photon error rate could be 50% or more. If the measured error rate is high, "
+        f"check the alignment and look for an eavesdropper. If it is low: {_MORE_DATA.lower()}"
+    ),
+    Fault.ERROR_NOT_POSITIVE: (
+        "The errors do not fit the configured intensities: they put the single-photon error rate "
+        "at or below 0. Check the intensities, their order and their probabilities."
+    ),
+    Fault.SAMPLING: (
+        "This bound's sampling term is not defined for so large an eps_sec at this block size. "
+        "Use a smaller eps_sec, or the joint method."
+    ),
+}
+
+_INTENSITY_RULES = {
+    "lim2014": "lim2014 needs a brightest intensity above the sum of the other two. Use guarded.",
+    "one-decoy": "one-decoy needs both intensities above 0. Use a weak decoy, not a vacuum.",
+}
+
+MARGINS_OVERLAP = (
+    "Within intensity_tolerance two intensities could be equal, and then no bound holds. "
+    "Move them further apart, or calibrate them better."
+)
+NEEDS_KEY_ERRORS = (
+    "A final one-decoy length needs the key basis's errors per intensity. "
+    "Report them with the leak (key.errors in a counts file)."
+)
+
+
+def unknown_outcomes(count: int) -> str:
+    return (
+        f"The outcome of {count:,} test-basis detection{'s' * (count != 1)} is unknown, and no "
+        "guess is safe. Flag every test-basis record as right or wrong, and check key_basis."
+    )
+
+
+def no_key(method: str, bound: Bound, counts: Counts) -> str:
+    """Why `bound`, on one block, has a length of 0."""
+    fault = Fault(int(bound.fault))
+    if fault == Fault.NO_DETECTIONS:
+        basis = "test" if counts.key_bits else "key"
+        return (
+            f"The block has no detections in the {basis} basis. "
+            "Check the link and both sides' basis choices, or use larger blocks."
+        )
+    if fault == Fault.INTENSITIES:
+        return _INTENSITY_RULES[method]
+    if fault:
+        return _FAULTS[fault]
+    entropy = float(bound.entropy)
+    return (
+        f"Only {entropy if entropy > 0 else 0:,.0f} of the {counts.key_bits:,} raw bits are "
+        f"provably secret (phase error up to {float(bound.phase_error):.1%}), and error "
+        f"correction and the proof cost {float(bound.cost):,.0f}. "
+        f"Lower the error rate or the leak. Or: {_MORE_DATA.lower()}"
+    )

@@ -1,0 +1,177 @@
+"""Detection records. One is a pulse number (u64) and a code byte; they travel in batches."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qkdpost.config.link import MAX_INTENSITIES, Link
+from qkdpost.errors import InputError, show
+
+Pulses = NDArray[np.uint64]
+Codes = NDArray[np.uint8]
+PulseRange = tuple[int, int]
+"""The first and the last pulse, both included."""
+
+INTENSITY = 0x0F
+ALICE_Z = 0x10
+BOB_Z = 0x20
+ERROR = 0x40
+UNKNOWN = 0x80
+"""Whether the bits differ is not known. This bit outranks ERROR."""
+
+MAX_PULSE = 2**64 - 1
+MAX_BATCH_RECORDS = 2**20
+MAX_STREAM_BYTES = 256
+MAX_GAPS = 4096
+MAX_WARNINGS = 16
+MAX_WARNING_LENGTH = 1000
+
+BATCH_RECORDS = 2**16
+"""The size of the batches that qkdpost makes itself: large for speed, small for the cache."""
+
+NAMING_RECORDS = 16
+"""How many records name a stream. A file with fewer is too short to hold any key."""
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Consecutive records of one stream.
+
+    `seq` counts a stream's batches from 0, and is None for a file that does not number them.
+    `gaps` are pulse ranges that were lost or left out; they lie after the stream's earlier
+    records. `warnings` go into the result of every block that the batch adds to. `link` holds
+    the producer's settings, to be checked against the config's.
+    """
+
+    stream: str
+    seq: int | None
+    pulses: Pulses
+    codes: Codes
+    gaps: tuple[PulseRange, ...] = ()
+    warnings: tuple[str, ...] = ()
+    link: Link | None = None
+
+    def __post_init__(self) -> None:
+        check_stream(self.stream)
+        for name, array, dtype in ("pulses", self.pulses, "uint64"), ("codes", self.codes, "uint8"):
+            if not (isinstance(array, np.ndarray) and array.ndim == 1 and array.dtype == dtype):
+                raise InputError(f"{name} must be a one-dimensional numpy array of {dtype}")
+        if len(self.pulses) != len(self.codes):
+            raise InputError(
+                f"{len(self.pulses)} pulse numbers but {len(self.codes)} codes: "
+                "a record has one of each"
+            )
+        if self.gaps:
+            _check_gaps(self.gaps)
+        if self.warnings:
+            _check_warnings(self.warnings)
+
+    def __len__(self) -> int:
+        return len(self.pulses)
+
+    def __repr__(self) -> str:
+        # No codes: the key basis's error flags are as secret as the key.
+        return f"Batch(stream={self.stream!r}, seq={self.seq}, {len(self)} records)"
+
+    def after(self, pulse: int | None) -> Self:
+        """The part of this batch that lies beyond `pulse`; all of it for None."""
+        if pulse is None:
+            return self
+        start = int(self.pulses.searchsorted(np.uint64(pulse), side="right"))
+        gaps = tuple((max(first, pulse + 1), last) for first, last in self.gaps if last > pulse)
+        return replace(self, pulses=self.pulses[start:], codes=self.codes[start:], gaps=gaps)
+
+
+def encode_codes(
+    intensity: ArrayLike,
+    alice_basis: ArrayLike,
+    bob_basis: ArrayLike,
+    error: ArrayLike = False,
+    unknown: ArrayLike = False,
+) -> Codes:
+    """Pack columns into code bytes. A basis is 0 for X and 1 for Z.
+
+    >>> encode_codes([0, 2], [0, 1], [0, 1], error=[0, 1], unknown=[1, 0]).tolist()
+    [128, 114]
+    """
+    known_error = _column("error", error, 1) & ~_column("unknown", unknown, 1)
+    codes: Codes = (
+        _column("intensity", intensity, MAX_INTENSITIES - 1)
+        | _column("alice_basis", alice_basis, 1) * np.uint8(ALICE_Z)
+        | _column("bob_basis", bob_basis, 1) * np.uint8(BOB_Z)
+        | known_error * np.uint8(ERROR)
+        | _column("unknown", unknown, 1) * np.uint8(UNKNOWN)
+    )
+    return codes
+
+
+def _column(name: str, values: ArrayLike, largest: int) -> Codes:
+    array = np.asarray(values)
+    if array.size and array.dtype.kind not in "biu":
+        raise InputError(f"{name} holds {array.dtype} values: it must hold whole numbers")
+    if array.size and array.dtype.kind != "b" and not 0 <= array.min() <= array.max() <= largest:
+        bad = array.min() if array.min() < 0 else array.max()
+        raise InputError(f"{name} holds {bad}: its values must be from 0 to {largest}")
+    return array.astype(np.uint8, copy=False)
+
+
+def in_key_basis(codes: Codes, link: Link) -> NDArray[np.bool_]:
+    """Which records both sides measured in the key basis. These make the raw key."""
+    both = ALICE_Z | BOB_Z
+    mask: NDArray[np.bool_] = codes & both == both * link.key_basis_bit
+    return mask
+
+
+def stream_from_records(pulses: Pulses, codes: Codes) -> str:
+    """A stream id from the first records, so that a renamed or longer copy keeps it."""
+    settings = codes[:NAMING_RECORDS] & (INTENSITY | ALICE_Z | BOB_Z)  # error flags are secret
+    first = pulses[:NAMING_RECORDS].astype("<u8").tobytes() + settings.tobytes()
+    return f"run-{hashlib.sha256(first).hexdigest()[:16]}"
+
+
+def check_rising(pulses: Pulses) -> None:
+    """Raise InputError unless the pulse numbers rise strictly."""
+    # Not np.diff: it wraps around on unsigned numbers, and would pass a fall.
+    rises = pulses[1:] > pulses[:-1]
+    if not rises.all():
+        index = int(rises.argmin()) + 1
+        raise InputError(
+            f"record {index}: pulse = {pulses[index]} follows pulse {pulses[index - 1]}: "
+            "pulse numbers must rise strictly"
+        )
+
+
+def check_stream(stream: object) -> str:
+    """Return `stream` if it is a valid stream id."""
+    if isinstance(stream, str) and stream.isprintable():  # noqa: SIM102
+        if 0 < len(stream.encode()) <= MAX_STREAM_BYTES:
+            return stream
+    raise InputError(
+        f"stream = {show(stream)}: must be printable text of 1 to {MAX_STREAM_BYTES} bytes"
+    )
+
+
+def _check_gaps(gaps: tuple[PulseRange, ...]) -> None:
+    if len(gaps) > MAX_GAPS:
+        raise InputError(f"gaps lists {len(gaps)} ranges: the limit is {MAX_GAPS} a batch")
+    for gap in gaps:
+        whole = isinstance(gap, tuple) and len(gap) == 2 and all(type(end) is int for end in gap)
+        if not (whole and 0 <= gap[0] <= gap[1] <= MAX_PULSE):
+            raise InputError(
+                f"gaps holds {show(gap)}: a gap must be [first, last], "
+                "two pulse numbers with first ≤ last"
+            )
+
+
+def _check_warnings(warnings: tuple[str, ...]) -> None:
+    if len(warnings) > MAX_WARNINGS:
+        raise InputError(f"warnings lists {len(warnings)}: the limit is {MAX_WARNINGS} a batch")
+    for text in warnings:
+        if not (isinstance(text, str) and text.isprintable() and len(text) <= MAX_WARNING_LENGTH):
+            raise InputError(
+                f"warnings holds {show(text)}: a warning must be one line of printable text, "
+                f"at most {MAX_WARNING_LENGTH} characters long"
+            )

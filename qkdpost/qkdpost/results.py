@@ -1,0 +1,165 @@
+"""From a block's counts to its result: every method's length, side by side."""
+
+import math
+from functools import lru_cache
+from typing import Any, Literal, NotRequired, TypedDict
+
+import numpy as np
+
+from qkdpost import reasons
+from qkdpost.bounds import w_sequence
+from qkdpost.bounds.methods import evaluate
+from qkdpost.bounds.terms import Bound, Floats, Observed
+from qkdpost.bounds.tolerance import margins_overlap, worst_case
+from qkdpost.bounds.weights import Source
+from qkdpost.config.security import METHODS, Security, default_method, unfit
+from qkdpost.counts import Counts
+
+
+class MethodResult(TypedDict):
+    """One method's answer. A rate is None where the method has none or does not apply."""
+
+    length_bits: int
+    single_photon_error: float | None
+    phase_error: float | None
+    covered: bool
+    reason: NotRequired[str]
+
+
+class Result(TypedDict):
+    """A block's result: the same map in Python, on the wire and in --json. See docs/wire.md."""
+
+    block: int | None
+    stream: str | None
+    status: Literal["provisional", "final", "discarded"]
+    method: str
+    length_bits: int
+    reason: NotRequired[str]
+    error_rate: float | None
+    methods: dict[str, MethodResult]
+    counts: dict[str, Any]
+    w_sequence: list[list[float]]
+    segments: list[list[int]]
+    records: int | None
+    key_rate_hz: float | None
+    warnings: list[str]
+
+
+def key_length(counts: Counts, method: str | None = None) -> Result:
+    """How many secret bits a block may keep, by `method` and by every other.
+
+    The result is provisional unless the counts hold a reported leak.
+    """
+    chosen = Security(method=method).method or default_method(len(counts.intensities))
+    source, seen, tolerance = bound_inputs(counts)
+    methods = _all_methods(counts, source, seen, tolerance)
+    result = Result(
+        block=None,
+        stream=None,
+        status="final" if counts.final else "provisional",
+        method=chosen,
+        length_bits=methods[chosen]["length_bits"],
+        error_rate=counts.error_rate,
+        methods=methods,
+        counts=counts.to_map(),
+        w_sequence=_w_runs(source, seen),
+        segments=[],
+        records=None,
+        key_rate_hz=None,
+        warnings=[],
+    )
+    if "reason" in methods[chosen]:
+        result["reason"] = methods[chosen]["reason"]
+    return result
+
+
+def bound_inputs(counts: Counts) -> tuple[Source, Observed, Floats]:
+    """The counts as the bounds take them, brightest intensity first, and the tolerances."""
+    key, test = counts.key, counts.test
+    # Before error correction the test basis's rates stand in for the key basis's.
+    key_errors = key.errors or [
+        N * (m / n if n else 0.5)
+        for N, n, m in zip(key.detections, test.detections, test.errors, strict=True)
+    ]
+    columns = (counts.tolerances, key.detections, key_errors, test.detections, test.errors)
+    order, source = _sorted_source(counts.intensities, counts.probabilities)
+    tolerance, N, M, n, m = np.array(columns, dtype=float).take(order, axis=1)
+    alice, bob = counts.key_basis_probability
+    odds = (1 - alice) / alice * (1 - bob) / bob
+    seen = Observed(N, M, n, m, odds, float(counts.leak), counts.eps_sec, counts.eps_cor)
+    return source, seen, tolerance
+
+
+@lru_cache(maxsize=16)
+def _sorted_source(mu: tuple[float, ...], p: tuple[float, ...]) -> tuple[list[int], Source]:
+    order = sorted(range(len(mu)), key=mu.__getitem__, reverse=True)
+    return order, Source(np.take(mu, order), np.take(p, order))
+
+
+def _all_methods(
+    counts: Counts, source: Source, seen: Observed, tolerance: Floats
+) -> dict[str, MethodResult]:
+    obstacles = {name: _obstacle(name, counts) for name in METHODS}
+    usable = [name for name in METHODS if not obstacles[name]]
+    if not any(counts.intensity_tolerance):
+        bounds = evaluate(usable, source, seen)
+    elif margins_overlap(source, tolerance):
+        bounds = {}
+    else:
+        bounds = worst_case(usable, source, tolerance, seen)
+
+    methods = {
+        name: _describe(name, bounds[name], counts)
+        if name in bounds
+        else no_length(obstacles[name] or reasons.MARGINS_OVERLAP)
+        for name in METHODS
+    }
+    for entry in methods.values():
+        entry["covered"] = entry["length_bits"] <= methods["joint"]["length_bits"]
+    return methods
+
+
+def _obstacle(method: str, counts: Counts) -> str | None:
+    """What stops a method before any arithmetic."""
+    if why := unfit(method, len(counts.intensities)):
+        return why
+    if counts.test.unknown:
+        return reasons.unknown_outcomes(counts.test.unknown)
+    if method == "one-decoy" and counts.final and counts.key.errors is None:
+        return reasons.NEEDS_KEY_ERRORS
+    return None
+
+
+def _describe(method: str, bound: Bound, counts: Counts) -> MethodResult:
+    if bound.fault:
+        return no_length(reasons.no_key(method, bound, counts))
+    entry = MethodResult(
+        length_bits=int(bound.length),
+        single_photon_error=_finite(bound.single_photon_error),
+        phase_error=_finite(bound.phase_error),
+        covered=True,
+    )
+    if not entry["length_bits"]:
+        entry["reason"] = reasons.no_key(method, bound, counts)
+    return entry
+
+
+def no_length(reason: str) -> MethodResult:
+    """The answer of a method that does not apply."""
+    return MethodResult(
+        length_bits=0, single_photon_error=None, phase_error=None, covered=True, reason=reason
+    )
+
+
+def _finite(rate: Floats | None) -> float | None:
+    return float(rate) if rate is not None and math.isfinite(rate) else None
+
+
+def _w_runs(source: Source, seen: Observed) -> list[list[float]]:
+    with np.errstate(all="ignore"):
+        values, counts = w_sequence.runs(source, seen.m)
+    return [
+        [w, int(count)]
+        for w, count in zip(values.tolist(), counts.tolist(), strict=True)
+        if count and math.isfinite(w)
+    ]
