@@ -1,0 +1,1 @@
+"""The qkdpost service, its clients, ledger, dashboard and command line."""

@@ -1,0 +1,56 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from qkdpost import METHODS, Config, read_config
+from qkdpost.config.schema import choose
+from qkdpost.errors import show
+from qkdpost.formats.numbers import parse_whole
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+class _Parsed(click.ParamType[Any]):
+    """A value read by one of the library's parsers, so that it is as lenient as a file."""
+
+    def __init__(self, name: str, parse: Callable[[str], object]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(str(value))
+        except ValueError as error:
+            self.fail(f"{show(value)} {error}", param, ctx)
+
+
+def whole(least: int, most: int = 2**63 - 1) -> _Parsed:
+    """A whole number within limits, which may be typed as 1e6."""
+
+    def parse(text: str) -> int:
+        if not least <= (number := parse_whole(text)) <= most:
+            raise ValueError(f"must be from {least:,} to {most:,}")
+        return number
+
+    return _Parsed("N", parse)
+
+
+METHOD = _Parsed("METHOD", lambda text: choose(text, METHODS))
+
+
+def config_option(*, required: bool = True) -> Callable[[F], F]:
+    """--config, passed to the command as a checked Config."""
+
+    def load(ctx: click.Context, param: click.Parameter, path: Path | None) -> Config | None:
+        return None if path is None else read_config(path)
+
+    text = "The TOML config; `qkdpost init` writes one."
+    return click.option("--config", type=FILE, required=required, callback=load, help=text)
+
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
