@@ -1,0 +1,156 @@
+"""The record generator. It skips from one detection to the next, so its cost is per detection.
+
+A record's random numbers depend only on the seed and its place in the stream. That is why the
+sizes of the draws change nothing.
+"""
+
+import math
+import secrets
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qkdpost import Batch, Config, InputError
+from qkdpost.records import (
+    ALICE_Z,
+    BATCH_RECORDS,
+    BOB_Z,
+    ERROR,
+    MAX_BATCH_RECORDS,
+    MAX_PULSE,
+    NAMING_RECORDS,
+    Pulses,
+    stream_from_records,
+)
+from qkdpost_simulators.attacks import Announced, Attack, check_whole
+from qkdpost_simulators.detections import Detections, Kinds
+from qkdpost_simulators.model import LinkModel
+
+
+class LinkSimulator:
+    """The link of a config, on its [channel].
+
+    Key-basis outcomes are unknown unless `key_errors` is set. `true_intensities` are what the
+    source really emits, where that is not as configured. With no `seed`, one is picked at random.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        *,
+        seed: int | None = None,
+        attack: Attack | None = None,
+        key_errors: bool = False,
+        true_intensities: Sequence[float] | None = None,
+    ) -> None:
+        self.link = config.link
+        self.seed = secrets.randbits(63) if seed is None else seed
+        check_whole("seed", self.seed, least=0)
+        self._model, self._key_errors = LinkModel(config, true_intensities), key_errors
+        self._honest = self._kinds(None)
+        self._seq = 0
+        self._rewind()
+        self.attack = attack
+
+    @property
+    def stream(self) -> str:
+        """The stream's id, which a CSV of these records also gets."""
+        return self._stream
+
+    @property
+    def attack(self) -> Attack | None:
+        """The eavesdropper. A new one, or None, takes over from the next draw."""
+        return self._eve[0] if self._eve else None
+
+    @attack.setter
+    def attack(self, attack: Attack | None) -> None:
+        self._eve = None if attack is None else (attack, self._kinds(attack))
+        if not self._drawn:
+            first = self.draw(NAMING_RECORDS)
+            self._stream = stream_from_records(first.pulses, first.codes)
+            self._rewind()
+
+    def draw(self, count: int) -> Detections:
+        """The next `count` detections, with their truth. They take 17 bytes each."""
+        check_whole("count", count, least=0)
+        pulses, codes = np.empty(count, np.uint64), np.empty(count, np.uint8)
+        sources = []
+        done = 0
+        while done < count or not sources:
+            kinds, lasts = self._stretch()
+            part = slice(done, min(count, done + lasts))
+            words = self._words.random_raw(part.stop - done)
+            self._place(pulses[part], kinds.gain)
+            codes[part] = kinds.codes(words)
+            self._tally += np.bincount(codes[part], minlength=256)
+            self._drawn += len(words)
+            sources.append((kinds, words))
+            done = part.stop
+        return Detections(self.link, pulses, codes, sources)
+
+    def batches(self, detections: int | None = None, size: int = BATCH_RECORDS) -> Iterator[Batch]:
+        """The next `detections` as numbered batches of `size`; without end for None."""
+        if detections is not None:
+            check_whole("detections", detections, least=0)
+        if not 1 <= size <= MAX_BATCH_RECORDS:
+            raise InputError(f"size = {size}: must be from 1 to {MAX_BATCH_RECORDS:,} records")
+        left = math.inf if detections is None else detections
+        while left > 0:
+            drawn = self.draw(int(min(size, left)))
+            left -= len(drawn)
+            self._seq += 1
+            yield Batch(self._stream, self._seq - 1, drawn.pulses, drawn.codes, link=self.link)
+
+    def _kinds(self, attack: Attack | None) -> Kinds:
+        return Kinds(self.link, self._model.chances(attack), key_errors=self._key_errors)
+
+    def _rewind(self) -> None:
+        for_kinds, for_waits = np.random.SeedSequence(self.seed).spawn(2)
+        self._words = np.random.PCG64DXSM(for_kinds)
+        self._waits = np.random.Generator(np.random.PCG64DXSM(for_waits))
+        self._drawn = self._next_pulse = 0
+        self._tally = np.zeros(256, np.int64)
+        self._decision: tuple[Attack, int, bool] | None = None
+
+    def _stretch(self) -> tuple[Kinds, int]:
+        """The kinds of detection from here on, and for how many records they are sure to hold."""
+        if (eve := self._eve) is None:
+            return self._honest, BATCH_RECORDS
+        attack, attacked = eve
+        if self._drawn < attack.start:
+            return self._honest, min(BATCH_RECORDS, attack.start - self._drawn)
+        left = BATCH_RECORDS if attack.stop is None else attack.stop - self._drawn
+        if left <= 0:
+            return self._honest, BATCH_RECORDS
+        if attack.when is None:
+            return attacked, min(BATCH_RECORDS, left)
+
+        look, since = divmod(self._drawn - attack.start, attack.every)
+        if self._decision is None or self._decision[:2] != (attack, look):
+            self._decision = attack, look, bool(attack.when(self._announced()))
+        kinds = attacked if self._decision[2] else self._honest
+        return kinds, min(BATCH_RECORDS, left, attack.every - since)
+
+    def _announced(self) -> Announced:
+        k, both = len(self.link.intensities), ALICE_Z | BOB_Z
+        key = both * self.link.key_basis_bit + np.arange(k)
+        by_flags = self._tally.reshape(-1, ERROR).astype(float)
+        detections = by_flags.sum(axis=0)
+        return Announced(detections[key], detections[key ^ both], by_flags[1, key ^ both])
+
+    def _place(self, pulses: Pulses, gain: float) -> None:
+        """Fill in pulse numbers. An exponential wait, rounded down, is a geometric one."""
+        if not len(pulses):
+            return
+        waits = self._waits.standard_exponential(len(pulses))
+        waits *= -1 / math.log1p(-gain) if gain < 1 else 0
+        if self._next_pulse + waits.sum() + len(waits) > 0.999 * MAX_PULSE:
+            raise InputError(
+                f"after {self._drawn:,} detections the pulse numbers run out at 2^64: Bob detects "
+                f"only {gain:.3g} of the pulses. Ask for fewer, or lower the channel's loss."
+            )
+        steps = waits.astype(np.int64).view(np.uint64)
+        steps[1:] += np.uint64(1)
+        steps[0] += np.uint64(self._next_pulse)
+        np.cumsum(steps, out=pulses)
+        self._next_pulse = int(pulses[-1]) + 1
