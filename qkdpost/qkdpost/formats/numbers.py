@@ -1,17 +1,83 @@
-"""Numbers as people type them. Both functions raise ValueError with the rule that was broken."""
+"""Numbers as people type them. A parser raises ValueError with the rule that was broken.
+
+A point or a comma may mark the decimals, and digits may be grouped in threes. That leaves one
+form with two readings, `1,234` or `1.234`. A caller that knows the decimal mark passes it.
+"""
+
+import math
+import re
+from decimal import Decimal
+
+MAX_NUMBER_LENGTH = 100
+
+_NUMBER = re.compile(
+    r"""(?P<sign>[-+]?)
+    (?P<units> \d* | \d+(?:_\d+)+ | [1-9]\d{0,2} (?P<group>[., ']) \d{3} (?:(?P=group)\d{3})* )
+    (?: (?!(?P=group)) (?P<mark>[.,]) (?P<decimals>\d*) )?
+    (?P<exponent> [eE][-+]?\d{1,4} )?""",
+    re.VERBOSE | re.ASCII,
+)
+_TWO_READINGS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
 
 
-def parse_number(text: str) -> float:
-    """A real number."""
-    try:
-        return float(text)
-    except ValueError:
-        raise ValueError("must be a number") from None
+def parse_number(text: str, mark: str | None = None) -> float:
+    """A finite real number. Unless `mark` says otherwise, a point marks decimals.
+
+    >>> parse_number("0,15"), parse_number("1e-10"), parse_number("30 %")
+    (0.15, 1e-10, 0.3)
+    """
+    text = text.strip()
+    exact = _exact(text.removesuffix("%"), mark or ("." if "." in text else None), "a number")
+    number = float(exact.scaleb(-2) if text.endswith("%") else exact)
+    if not math.isfinite(number):
+        raise ValueError("must be a finite number")
+    return number
 
 
-def parse_whole(text: str) -> int:
-    """A whole number."""
-    try:
-        return int(text)
-    except ValueError:
-        raise ValueError("must be a whole number") from None
+def parse_whole(text: str, mark: str | None = None) -> int:
+    """A whole number, exactly: it never passes through a float.
+
+    >>> parse_whole("1e6"), parse_whole("1000000.0"), parse_whole("1,000,000")
+    (1000000, 1000000, 1000000)
+    """
+    exact = _exact(text, mark, "a whole number")
+    if exact != exact.to_integral_value():
+        raise ValueError("must be a whole number")
+    if exact and exact.adjusted() >= MAX_NUMBER_LENGTH:
+        raise ValueError(f"must have at most {MAX_NUMBER_LENGTH} digits")
+    return int(exact)
+
+
+def decimal_mark(text: str) -> str | None:
+    """The decimal mark that this number proves its writer to use, if it proves one."""
+    text = _plain(text)
+    match = None if _TWO_READINGS.fullmatch(text) else _match(text)
+    if match is None:
+        return None
+    return match["mark"] or {".": ",", ",": "."}.get(match["group"])
+
+
+def _plain(text: str) -> str:
+    return text.strip() if text.isascii() else text.translate(_TYPOGRAPHY).strip()
+
+
+def _match(text: str) -> re.Match[str] | None:
+    match = _NUMBER.fullmatch(text) if len(text) <= MAX_NUMBER_LENGTH else None
+    return match if match and (match["units"] or match["decimals"]) else None
+
+
+def _exact(text: str, mark: str | None, kind: str) -> Decimal:
+    text = _plain(text)
+    if doubtful := _TWO_READINGS.fullmatch(text):
+        grouped, fraction = text.replace(doubtful[1], ""), text.replace(",", ".")
+        if mark is None:
+            small = fraction.rstrip("0").rstrip(".")
+            raise ValueError(
+                f"could mean {grouped} or {small}; write it without a thousands separator"
+            )
+        return Decimal(fraction if doubtful[1] == mark else grouped)
+    if not (match := _match(text)):
+        raise ValueError(f"must be {kind}")
+    units = match["units"].replace(match["group"] or "_", "")
+    return Decimal(f"{match['sign']}{units}.{match['decimals'] or 0}{match['exponent'] or ''}")

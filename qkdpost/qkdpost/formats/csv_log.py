@@ -1,0 +1,166 @@
+"""Records as CSV: a header, then one detection a row.
+
+    pulse,intensity,alice_basis,bob_basis,error
+    1042,0,X,X,
+    1377,1,Z,Z,0
+
+`record_columns` has the other columns that may stand for these, and `table` the forms in which
+the file may be saved. A CSV log names no stream, and holds no gaps, warnings or settings.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from typing import BinaryIO
+
+import numpy as np
+
+from qkdpost.config.link import Link
+from qkdpost.errors import InputError
+from qkdpost.formats.record_columns import BIT_COLUMNS, SETTING_COLUMNS, read_records
+from qkdpost.formats.table import Chunk, Table, open_table
+from qkdpost.records import (
+    ALICE_Z,
+    BATCH_RECORDS,
+    BOB_Z,
+    ERROR,
+    INTENSITY,
+    NAMING_RECORDS,
+    UNKNOWN,
+    Batch,
+    Codes,
+    Pulses,
+    check_rising,
+    stream_from_records,
+)
+
+HEADER = b"pulse,intensity,alice_basis,bob_basis,error\n"
+
+_BASES = ALICE_Z | BOB_Z
+_REQUIRED = (*SETTING_COLUMNS, ("error", "alice_bit"), ("error", "bob_bit"))
+
+
+def read_csv_log(
+    path: str | os.PathLike[str],
+    link: Link,
+    *,
+    stream: str | None = None,
+    advance: Callable[[int], object] | None = None,
+) -> Iterator[Batch]:
+    """The log's records, in unnumbered batches of at most BATCH_RECORDS.
+
+    Unless `stream` is given, the first records name it. `advance` is called with each number of
+    the file's bytes that has been read. A bad row raises InputError when it is reached.
+    """
+    with open_table(path, _REQUIRED) as table:
+        for pulses, codes in _with_a_long_start(_records(table, link, advance)):
+            stream = stream_from_records(pulses, codes) if stream is None else stream
+            for start in range(0, len(pulses), BATCH_RECORDS):
+                part = slice(start, start + BATCH_RECORDS)
+                yield Batch(stream, None, pulses[part], codes[part])
+
+
+def _records(
+    table: Table, link: Link, advance: Callable[[int], object] | None
+) -> Iterator[tuple[Pulses, Codes]]:
+    previous: int | None = None
+    reported = 0
+    known, unknown = np.zeros((2, _BASES + 1), bool)  # by the pair of bases
+    for chunk in table:
+        pulses, codes = read_records(chunk, link)
+        _check_order(chunk, pulses, previous)
+        if chunk.unterminated:
+            pair = codes[0] & _BASES
+            _check_outcome_not_cut(chunk, expected=known[pair] and not unknown[pair])
+        seen = np.flatnonzero(np.bincount(codes))
+        known[seen[seen < UNKNOWN] & _BASES] = unknown[seen[seen >= UNKNOWN] & _BASES] = True
+        previous = int(pulses[-1])
+        if advance:
+            advance(table.position - reported)
+            reported = table.position
+        yield pulses, codes
+    if advance:
+        advance(table.position - reported)
+
+
+def _with_a_long_start(parts: Iterator[tuple[Pulses, Codes]]) -> Iterator[tuple[Pulses, Codes]]:
+    """Join the first parts until they can name the stream, however the file was cut up."""
+    pulses, codes = np.empty(0, np.uint64), np.empty(0, np.uint8)
+    while len(pulses) < NAMING_RECORDS and (part := next(parts, None)):
+        pulses, codes = np.concatenate([pulses, part[0]]), np.concatenate([codes, part[1]])
+    yield pulses, codes
+    yield from parts
+
+
+def _check_order(chunk: Chunk, pulses: Pulses, previous: int | None) -> None:
+    if previous is not None and int(pulses[0]) <= previous:
+        row = 0
+    elif (falls := pulses[1:] <= pulses[:-1]).any():
+        row = int(falls.argmax()) + 1
+        previous = int(pulses[row - 1])
+    else:
+        return
+    if int(pulses[row]) == previous:
+        cause = "repeats the row above: pulse numbers must rise strictly, one row for each pulse"
+    else:
+        cause = f"is out of order after {previous}: pulse numbers must rise strictly"
+    raise chunk.error(row, "pulse", cause)
+
+
+def _check_outcome_not_cut(chunk: Chunk, *, expected: bool) -> None:
+    """A file that ends in an empty outcome was cut just before it, if all such rows have one."""
+    for name in "error", *BIT_COLUMNS:
+        if expected and chunk.open_cell(name) == "":
+            raise chunk.error(0, name, "every earlier row with these bases has it")
+
+
+def write_csv_log(file: BinaryIO, batches: Iterable[Batch], link: Link) -> None:
+    """Write one stream's batches. InputError for what only a .qkdlog can hold."""
+    file.write(HEADER)
+    endings = _row_endings()
+    stream, last = None, np.empty(0, np.uint64)
+    for batch in batches:
+        stream = stream or batch.stream
+        _check_fits(batch, stream, link)
+        check_rising(batch.pulses)
+        check_rising(np.concatenate([last, batch.pulses[:1]]))
+        last = batch.pulses[-1:].copy() if len(batch) else last
+        for start in range(0, len(batch), BATCH_RECORDS):
+            part = slice(start, start + BATCH_RECORDS)
+            rows = np.hstack([_digits(batch.pulses[part]), endings[batch.codes[part]]])
+            file.write(rows[rows != 0].tobytes())
+
+
+def _check_fits(batch: Batch, stream: str, link: Link) -> None:
+    extras = {"gaps": batch.gaps, "warnings": batch.warnings, "two streams": batch.stream != stream}
+    for what, present in extras.items():
+        if present:
+            raise InputError(
+                f"these records come with {what}, which a CSV log cannot hold; write a .qkdlog"
+            )
+    if batch.link and (difference := link.difference(batch.link)):
+        raise InputError(difference)
+    if len(batch) and (index := (batch.codes & INTENSITY).max()) >= len(link.intensities):
+        raise InputError(f"intensity = {index}: must be from 0 to {len(link.intensities) - 1}")
+
+
+def _row_endings() -> Codes:
+    """For each code, the row after its pulse number, padded with zero bytes."""
+    endings = []
+    for code in range(256):
+        alice, bob = ("Z" if code & bit else "X" for bit in (ALICE_Z, BOB_Z))
+        error = "" if code & UNKNOWN else int(bool(code & ERROR))
+        endings.append(f",{code & INTENSITY},{alice},{bob},{error}\n")
+    return np.array(endings, "S").view(np.uint8).reshape(256, -1)
+
+
+def _digits(pulses: Pulses) -> Codes:
+    """Rising numbers as rows of digits, with zero bytes in place of leading zeros."""
+    width = len(str(pulses[-1]))
+    digits = np.zeros((width, len(pulses)), np.uint8)
+    rest = pulses
+    for place in range(width):
+        first = int(pulses.searchsorted(np.uint64(10**place))) if place else 0
+        tens = rest // 10
+        digits[-1 - place, first:] = (rest - tens * 10)[first:] + ord("0")
+        rest = tens
+    return digits.T

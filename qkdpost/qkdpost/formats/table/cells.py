@@ -1,0 +1,232 @@
+"""Where the cells of some lines start and end.
+
+Regular lines are split by numpy all at once. Lines among which is a comment, a short row or a
+quoted separator are split one by one. Both ways give the same cells.
+"""
+
+import codecs
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qkdpost.errors import InputError
+
+MAX_ROW_BYTES = 2**20
+MARGIN = bytes(24)
+"""Lies before the first cell, so that any cell's last 24 bytes can be read as three words."""
+
+Indices = NDArray[np.intp]
+
+_NEWLINE, _QUOTE, _HASH = b'\n"#'
+_BLANKS = b" \t"
+
+
+class CutRowError(InputError):
+    """The file's last row has no line break and cannot be taken as whole."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(
+            f"{message}. The file ends in this row without a line break, as if cut off mid-write: "
+            "remove the row, or complete it and end the line"
+        )
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a file's header says about its rows."""
+
+    name: str
+    separator: bytes
+    """A space stands for any run of blanks."""
+    headings: tuple[bytes, ...]
+    columns: Mapping[str, int]
+    """The position of each wanted column."""
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Cell (row, name) is `data[starts[name][row]:ends[name][row]]`, without quotes or blanks."""
+
+    data: bytes
+    starts: Mapping[str, Indices]
+    ends: Mapping[str, Indices]
+    lines: range | list[int]
+    """Each row's line number."""
+
+
+def split_line(line: bytes, separator: bytes) -> list[bytes] | None:
+    """The cells of one row; None if a quote in it is not closed at the end of a cell."""
+    if separator == b" ":
+        line = line.strip()
+    if b'"' not in line:
+        if separator == b" ":
+            return line.split()
+        return [cell.strip() for cell in line.split(separator)]
+    cells, start, pattern = [], 0, _cell_pattern(separator)
+    while match := pattern.match(line, start):
+        quoted, bare, more = match.groups()
+        cells.append((bare if quoted is None else quoted.replace(b'""', b'"')).strip())
+        if not more:
+            return cells
+        start = match.end()
+    return None
+
+
+@cache
+def _cell_pattern(separator: bytes) -> re.Pattern[bytes]:
+    stop = rb" \t" if separator == b" " else re.escape(separator)
+    pad = {b" ": b"", b"\t": b" *+"}.get(separator, rb"[ \t]*+")
+    more = rb"[ \t]++" if separator == b" " else stop
+    # Excel keeps a long number whole if it is written as ="123".
+    cell = rb'%s(?:=?"((?:[^"]++|"")*+)"%s|(?!")([^%s\n]*+))' % (pad, pad, stop)
+    return re.compile(cell + rb"(?:(%s)|\Z)" % more)
+
+
+def split_regular(block: bytes, first_line: int, layout: Layout) -> Cells | None:
+    """Split whole lines at once; None unless each is a row with one cell for each heading."""
+    separator, width = layout.separator, len(layout.headings)
+    if (separator == b" " and b"\t" in block) or _holds_header(block, layout):
+        return None
+    data = MARGIN + block
+    text = np.frombuffer(data, np.uint8)
+    breaks = text == _NEWLINE
+    rows = np.count_nonzero(breaks)
+    ends = np.flatnonzero(breaks | (text == separator[0]))
+    if len(ends) != rows * width or not breaks[ends[width - 1 :: width]].all():
+        return None
+    starts = np.empty_like(ends)
+    starts[0] = len(MARGIN)
+    np.add(ends[:-1], 1, out=starts[1:])
+    if separator == b" " and (starts == ends).any():
+        return None
+    padded = any(blank in block for blank in _BLANKS if blank != separator[0])
+    if padded and not _trim(text, starts, ends):
+        return None
+    if _QUOTE in block:
+        quoted = (text[starts] == _QUOTE) & (text[ends - 1] == _QUOTE) & (ends - starts >= 2)
+        if 2 * np.count_nonzero(quoted) != np.count_nonzero(text == _QUOTE):
+            return None
+        starts += quoted
+        ends -= quoted
+        if _BLANKS[0] in block or _BLANKS[1] in block:  # noqa: SIM102
+            if not _trim(text, starts, ends):
+                return None
+    if _HASH in block and (text[starts[::width]] == _HASH).any():
+        return None
+    if (starts[::width] == ends[::width]).any():  # noqa: SIM102
+        if (starts == ends).reshape(rows, width).all(axis=1).any():
+            return None
+    return Cells(
+        data,
+        {name: starts[index::width] for name, index in layout.columns.items()},
+        {name: ends[index::width] for name, index in layout.columns.items()},
+        range(first_line, first_line + rows),
+    )
+
+
+def _holds_header(block: bytes, layout: Layout) -> bool:
+    heading = max((layout.headings[index] for index in layout.columns.values()), key=len)
+    # Looking for one byte is far quicker than looking for a word, and mostly settles it.
+    return all(byte in block for byte in set(heading)) and heading in block
+
+
+def _trim(text: NDArray[np.uint8], starts: Indices, ends: Indices) -> bool:
+    """Move the cells' edges past blanks, unless there are very many."""
+    for edges, inside, step in (starts, 0, 1), (ends, -1, -1):
+        for _ in range(32):
+            edge = text[edges + inside]
+            blank = ((edge == _BLANKS[0]) | (edge == _BLANKS[1])) & (starts < ends)
+            if not blank.any():
+                break
+            edges += step * blank
+        else:
+            return False
+    return True
+
+
+def split_irregular(
+    block: bytes, first_line: int, layout: Layout, *, last: bool
+) -> tuple[Cells, bytes]:
+    """Split lines one by one. Also returns the start of a row that goes on in the next block."""
+    rows, numbers = [], []
+    lines = block.replace(codecs.BOM_UTF8, b"").split(b"\n")
+    unterminated = bool(lines[-1])
+    if not unterminated:
+        lines.pop()
+    index, rest = 0, b""
+    while index < len(lines):
+        line, number = lines[index], first_line + index
+        index += 1
+        if line.lstrip().startswith((b"#", b'"#')) and not _starts_with_a_cell(line, layout):
+            continue
+        cells = split_line(line, layout.separator)
+        if cells is None:
+            end = _end_of_quoted_row(lines, index - 1)
+            if end is None and not last:
+                rest = b"\n".join([*lines[index - 1 :], b""])
+                break
+            cells = _multiline_row(lines[index - 1 : end], layout)
+            if cells is None or end is None:
+                fault = f"{layout.name}: line {number}: a quote opens a cell but does not close it"
+                raise CutRowError(fault) if unterminated else InputError(fault)
+            index = end
+        if any(cells) and tuple(cells) != layout.headings:  # files joined end to end repeat it
+            if len(cells) != len(layout.headings):
+                cells = _fitted(cells, layout, number, unterminated)
+            rows.append(cells)
+            numbers.append(number)
+    return _packed(rows, numbers, layout), rest
+
+
+def _starts_with_a_cell(line: bytes, layout: Layout) -> bool:
+    """Whether a line that starts with # is a row, whose first cell is a label such as #12."""
+    cells = split_line(line, layout.separator) or []
+    labelled = len(cells) == len(layout.headings) and 0 not in layout.columns.values()
+    return labelled and any(cells[1:])
+
+
+def _end_of_quoted_row(lines: list[bytes], start: int) -> int | None:
+    quotes = 0
+    for index in range(start, len(lines)):
+        quotes += lines[index].count(b'"')
+        if quotes % 2 == 0:
+            return index + 1
+    return None
+
+
+def _multiline_row(lines: list[bytes], layout: Layout) -> list[bytes] | None:
+    """A row with line breaks inside quotes, unless stray quotes seem to have swallowed rows."""
+    full = sum(line.count(layout.separator) >= len(layout.headings) - 1 for line in lines)
+    return split_line(b"\n".join(lines), layout.separator) if full < 2 else None
+
+
+def _fitted(cells: list[bytes], layout: Layout, line: int, unterminated: bool) -> list[bytes]:
+    """Pad or trim a row's empty end, which spreadsheets and editors drop or add."""
+    width = len(layout.headings)
+    fault = f"{layout.name}: line {line} has {len(cells)} cells, but the header has {width}"
+    if any(cells[width:]) and not cells[width].startswith(b"#"):
+        if layout.separator == b",":
+            fault += "; a number with a comma in it needs quotes, or semicolons between the cells"
+        raise InputError(fault)
+    if unterminated and any(layout.headings[len(cells) :]):
+        raise CutRowError(fault)
+    if len(cells) < width and layout.separator == b" " and width - 1 not in layout.columns.values():
+        raise InputError(f"{fault}; spaces cannot show which cell is empty, so use commas")
+    return (cells + [b""] * width)[:width]
+
+
+def _packed(rows: list[list[bytes]], lines: list[int], layout: Layout) -> Cells:
+    cells = [row[index] for index in layout.columns.values() for row in rows]
+    lengths = np.fromiter(map(len, cells), np.intp, len(cells))
+    ends = len(MARGIN) + lengths.cumsum()
+    shape = len(layout.columns), len(rows)
+    return Cells(
+        b"".join([MARGIN, *cells]),
+        dict(zip(layout.columns, (ends - lengths).reshape(shape), strict=True)),
+        dict(zip(layout.columns, ends.reshape(shape), strict=True)),
+        lines,
+    )
