@@ -1,0 +1,94 @@
+"""`qkdpost optimize`."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from qkdpost import InputError, QkdpostError
+from qkdpost.config.writer import config_text
+from qkdpost_services.cli.options import FILE, METHOD, json_option, whole
+from qkdpost_services.cli.planning import request_options
+from qkdpost_services.planning.display import show_plan
+from qkdpost_services.planning.files import write_whole
+from qkdpost_services.planning.request import Request
+from qkdpost_services.terminal import note, print_json
+from qkdpost_simulators.planner import Plan, asymptotic_rate, fit_channel, optimize
+
+
+@click.command()
+@request_options
+@click.option("--method", type=METHOD, help="[default: the config's; guarded, or one-decoy for 2]")
+@click.option("--fit", type=FILE, help="Fit the channel to this ledger or counts file.")
+@click.option("--pulses", type=whole(1), help="How many were sent for the counts file of --fit.")
+@click.option("--after", type=whole(0), default=0, help="Fit only a ledger's blocks after this id.")
+@click.option("--out", type=FILE, help="Write a config with the best settings.")
+@click.option("--force", is_flag=True, help="Let --out replace a file.")
+@json_option
+def command(
+    request: Request,
+    seed: int,
+    fit: Path | None,
+    pulses: int | None,
+    after: int,
+    out: Path | None,
+    force: bool,
+    as_json: bool,
+) -> None:
+    """Find the intensities, probabilities and basis bias that give the most key per pulse.
+
+    With --config or --fit it also tells what they would gain over today's settings.
+    """
+    if out and out.exists() and not force:
+        raise InputError(f"--out {out}: exists; name another file, or add --force to replace it")
+    if (pulses or after) and not fit:
+        raise InputError("--pulses and --after describe the file of --fit, which is not given")
+    warnings: tuple[str, ...] = ()
+    if fit:
+        request, warnings = _fitted(request, fit, pulses, after)
+
+    problem, present = request.problem(), request.today()
+    plan = request.in_users_order(optimize(problem, seed))
+    plan = replace(plan, warnings=warnings + plan.warnings)
+    today = present.in_users_order(optimize(present.problem())) if present else None
+    if as_json:
+        answer = plan.to_map() | {
+            "asymptotic_rate": asymptotic_rate(problem),
+            "channel": problem.channel.model_dump(exclude_none=True),
+        }
+        if today:
+            gain = plan.rate / today.rate - 1 if today.rate else None
+            answer |= {"today": today.to_map(), "gain": gain}
+        print_json(answer)
+    else:
+        show_plan(problem, plan, today, request.names)
+    for warning in plan.warnings:
+        note(f"Warning: {warning}")
+    if out:
+        _write(request, plan, out)
+
+
+def _fitted(
+    request: Request, path: Path, pulses: int | None, after: int
+) -> tuple[Request, tuple[str, ...]]:
+    from qkdpost_services.planning.history import read_history
+
+    history = read_history(path, pulses, after)
+    try:
+        fit = fit_channel(history.counts, history.pulses, request.channel_settings)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    note(f"Fitted the channel to {history.description}.")
+    config = request.config or history.config
+    return replace(request, config=config, channel=fit.channel, distance_km=None), fit.warnings
+
+
+def _write(request: Request, plan: Plan, path: Path) -> None:
+    if not plan.rate:
+        raise QkdpostError(f"{path}: was not written, because the search found no key")
+    promise = f"{plan.length_bits:,} key bits a block, {plan.rate:.3e} per pulse"
+    header = f"# From `qkdpost optimize`, which expects {promise}.\n\n"
+    write_whole(path, (header + config_text(request.config_for(plan))).encode())
+    note(f"Wrote {path}.")
+    if request.problem().ideal_leak:
+        note("The service's estimate of the leak, N h(E), is above the paper's Σ Nₙ h(Eₙ).")

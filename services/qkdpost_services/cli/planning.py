@@ -1,0 +1,118 @@
+"""The options that `optimize` and `sweep` share."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import click
+
+from qkdpost import InputError
+from qkdpost.config.channel import ChannelSettings
+from qkdpost.config.schema import choose
+from qkdpost.counts import MAX_COUNT
+from qkdpost.errors import show
+from qkdpost.formats.numbers import parse_number
+from qkdpost_services.cli.options import _Parsed, config_option, whole
+from qkdpost_services.planning.request import FIXABLE, Held, Request
+from qkdpost_simulators.planner.problem import FEWEST_INTENSITIES, MOST_INTENSITIES
+
+NUMBER = _Parsed("X", parse_number)
+
+seed_option = click.option(
+    "--seed", type=whole(0), default=0, help="The same seed gives the same answer. [default: 0]"
+)
+
+
+def _parse_fix(text: str) -> dict[str, Held | None]:
+    typed, equals, listed = text.partition("=")
+    name = choose(typed, [name.replace("_", "-") for name in (*FIXABLE, "all")]).replace("-", "_")
+    if not equals:
+        return dict.fromkeys(FIXABLE if name == "all" else [name])
+    if name == "all":
+        raise ValueError("takes no values: it holds the config's")
+    values: list[float | None] = []
+    for word in listed.strip("[] ").replace(",", " ").split():
+        try:
+            values.append(None if word.lower() == "free" else parse_number(word))
+        except ValueError as error:
+            raise ValueError(f"has {show(word)}, which {error}, or `free`") from None
+    if name == "key_basis_probability":
+        if len(values) not in (1, 2):
+            raise ValueError("must have one value, or two: Alice's and Bob's")
+        return {name: (values[0], values[-1])}
+    if len(values) < FEWEST_INTENSITIES:
+        raise ValueError("must have one value, or `free`, for each intensity")
+    return {name: values}
+
+
+def _merge(_: click.Context, __: click.Parameter, each: tuple[dict[str, Any], ...]) -> object:
+    return {name: values for fix in each for name, values in fix.items()}
+
+
+def _preset(_: click.Context, __: click.Parameter, name: str | None) -> ChannelSettings | None:
+    return None if name is None else ChannelSettings.parse({"preset": name}, "--channel")
+
+
+_OPTIONS = [
+    config_option(required=False),
+    click.option(
+        "--channel",
+        metavar="PRESET",
+        callback=_preset,
+        help="fibre or paper-100km. For your own, set [channel] in --config. [default: fibre]",
+    ),
+    click.option("--distance-km", type=NUMBER, help="In place of the channel's distance."),
+    click.option(
+        "--raw-key-bits",
+        type=whole(1, MAX_COUNT),
+        help="Key-basis detections per block. [default: the config's block, or 1e6]",
+    ),
+    click.option(
+        "--intensities",
+        "intensity_count",
+        type=whole(FEWEST_INTENSITIES, MOST_INTENSITIES),
+        metavar="K",
+        help="How many, from 2 to 6. [default: as in the config, or 3]",
+    ),
+    click.option(
+        "--fix",
+        "fixed",
+        type=_Parsed("NAME[=VALUES]", _parse_fix),
+        multiple=True,
+        callback=_merge,
+        help="Hold intensities, probabilities, key_basis_probability or all, as in the config or "
+        "as in intensities=0.5,free,0.001. May be repeated.",
+    ),
+    click.option(
+        "--extinction-db",
+        type=NUMBER,
+        help="The modulator's extinction ratio: how far the weakest can lie below the brightest.",
+    ),
+    click.option(
+        "--max-intensity", type=NUMBER, default=1, show_default=True, help="Choose none brighter."
+    ),
+    click.option("--eps-sec", type=NUMBER, help="[default: the config's, or 1e-10]"),
+    click.option(
+        "--kappa",
+        type=NUMBER,
+        help="Take eps_sec = X × the key's length. On paper-100km, also take the paper's leak.",
+    ),
+    seed_option,
+]
+
+
+def request_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Passes `request: Request` and `seed` to the command."""
+
+    @functools.wraps(command)
+    def with_request(**options: Any) -> None:
+        names = [field.name for field in fields(Request) if field.name in options]
+        request = Request(**{name: options.pop(name) for name in names})
+        if request.kappa is not None and request.eps_sec is not None:
+            raise InputError("give --eps-sec or --kappa, not both: --kappa sets eps_sec")
+        command(request=request, **options)
+
+    for option in reversed(_OPTIONS):
+        option(with_request)
+    return with_request

@@ -1,0 +1,131 @@
+"""Every method's best rate at a row of distances or block sizes."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from qkdpost import METHODS, InputError
+from qkdpost.config.security import unfit
+from qkdpost_services.planning import display
+from qkdpost_services.planning.request import Request, k_for
+from qkdpost_services.terminal import console
+from qkdpost_simulators.planner import Plan, Problem, asymptotic_rate, optimize
+
+
+@dataclass(frozen=True)
+class Axis:
+    key: str
+    """The request's field that varies, and its name in JSON."""
+    title: str
+    first: float
+    last: float
+    points: int
+    logarithmic: bool
+
+    def values(self) -> list[float]:
+        if not self.first < self.last:
+            raise InputError(f"--to {self.last:g}: must be above --from {self.first:g}")
+        if not self.logarithmic:
+            return [round(x, 9) for x in np.linspace(self.first, self.last, self.points).tolist()]
+        if not 1 <= self.first < self.last <= 1e15:
+            raise InputError(f"--from {self.first:g} --to {self.last:g}: must lie from 1 to 1e15")
+        return sorted({round(x) for x in np.geomspace(self.first, self.last, self.points).tolist()})
+
+
+AXES = {
+    "distance": Axis("distance_km", "distance (km)", 0, 200, 21, logarithmic=False),
+    "block-size": Axis("raw_key_bits", "raw key bits", 1e4, 1e11, 15, logarithmic=True),
+}
+
+
+@dataclass(frozen=True)
+class Point:
+    value: float
+    limit: float
+    plans: dict[str, Plan]
+
+    def to_map(self, axis: Axis) -> dict[str, Any]:
+        methods = {name: plan.to_map() for name, plan in self.plans.items()}
+        return {axis.key: self.value, "asymptotic_rate": self.limit, "methods": methods}
+
+
+class Sweep:
+    """Building one checks every point, so that bad input is refused before any work."""
+
+    def __init__(self, request: Request, axis: Axis, methods: Sequence[str]) -> None:
+        if getattr(request, axis.key) is not None:
+            flag = "--" + axis.key.replace("_", "-")
+            raise InputError(f"{flag} is what this sweep varies; give --from and --to instead")
+        self.axis = axis
+        self._requests = _per_method(request, methods)
+        self._problems = {
+            value: [_at(each, axis, value).problem() for each in self._requests.values()]
+            for value in axis.values()
+        }
+
+    def run(self, seed: int, run_jobs: Callable[..., Iterator[Plan]]) -> Iterator[Point]:
+        jobs = [problem for problems in self._problems.values() for problem in problems]
+        plans = run_jobs(partial(optimize, seed=seed), jobs)
+        for value, problems in self._problems.items():
+            row = zip(self._requests.items(), islice(plans, len(problems)), strict=True)
+            by_method = {name: request.in_users_order(plan) for (name, request), plan in row}
+            yield Point(value, asymptotic_rate(problems[0]), by_method)
+        next(plans, None)  # lets the workers and the bar end
+
+    @property
+    def caption(self) -> str:
+        """What all points share."""
+        problem: Problem = next(iter(self._problems.values()))[0]
+        terms = display.describe_terms(problem)
+        if self.axis.key == "distance_km":
+            channel = display.describe_channel(problem.channel.replace(distance_km=None))
+            return f"{channel}; blocks of {display.describe_block(problem)}; {terms}"
+        return f"{display.describe_channel(problem.channel)}; {terms}"
+
+    def show(self, points: Sequence[Point]) -> None:
+        plans = points[0].plans
+        table = display.plain_table(["km" if self.axis.key == "distance_km" else "bits"])
+        for title in "limit", *(f"{name}\nk = {len(plans[name].intensities)}" for name in plans):
+            table.add_column(title.replace("best-of-", "best-of-\n"), justify="right")
+        for point in points:
+            cells = (_rate(plan.rate) + " *"[_doubtful(plan)] for plan in point.plans.values())
+            table.add_row(f"{point.value:.4g}", _rate(point.limit), *cells)
+        out = console()
+        out.print(f"Key bits per pulse: {self.caption}\n")
+        out.print(table)
+        if any(_doubtful(plan) for point in points for plan in point.plans.values()):
+            out.print(f"\n{display.NOT_COVERED}")
+
+
+def _per_method(request: Request, named: Iterable[str]) -> dict[str, Request]:
+    """A method that cannot take the request's number of intensities gets one that it can.
+
+    Held lists rule that out. Such a method is then left out, or refused if it was named.
+    """
+    lists_held = request.held("intensities") or request.held("probabilities")
+    methods = list(named) or [m for m in METHODS if not (lists_held and unfit(m, request.k))]
+    return {
+        name: replace(
+            request,
+            method=name,
+            intensity_count=request.k if lists_held else k_for(name, request.k),
+        )
+        for name in methods
+    }
+
+
+def _at(request: Request, axis: Axis, value: float) -> Request:
+    change: dict[str, Any] = {axis.key: value}
+    return replace(request, **change)
+
+
+def _doubtful(plan: Plan) -> bool:
+    return not plan.covered and len(plan.intensities) > 2
+
+
+def _rate(rate: float) -> str:
+    return f"{rate:.2e}".replace("e-0", "e-") if rate else "0"

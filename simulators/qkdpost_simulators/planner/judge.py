@@ -1,0 +1,65 @@
+"""The score that the search climbs: the key rate, and a slope where that is flat at 0."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qkdpost.bounds.terms import Bound, Fault, Floats, Observed
+from qkdpost.bounds.weights import Source
+from qkdpost_simulators.channel import Channel
+from qkdpost_simulators.planner.forecast import Proof, epsilon_for, expected_block, margins_apart
+from qkdpost_simulators.planner.problem import Problem
+from qkdpost_simulators.planner.space import Candidates
+
+_WORST = -10.0
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Ranks candidates for the search."""
+
+    problem: Problem
+    channel: Channel
+    proof: Proof
+    factors: Floats
+    """Columns of true intensities, as factors on the configured ones. The worst column counts."""
+
+    def score(self, settings: Candidates) -> Floats:
+        """Key bits per pulse. Where there is no key, a negative number that rises toward one."""
+        return np.asarray(self.scores(settings).min(axis=0))
+
+    @np.errstate(all="ignore")
+    def scores(self, settings: Candidates) -> Floats:
+        """A row of scores for each column of `factors`."""
+        seen, pulses = expected_block(self.problem, self.channel, settings)
+        mu = self.factors[:, :, None] * settings.mu[:, None]
+        source = Source(mu, settings.p[:, None])
+        counts = {name: np.broadcast_to(getattr(seen, name)[:, None], mu.shape) for name in "NMnm"}
+        seen = replace(seen, **counts)
+        if self.problem.kappa is None:
+            bound = self.proof(source, seen)
+            bits = bound.bits
+        else:
+            bound, bits = self._with_kappa(self.problem.kappa, source, seen)
+
+        # The length is flat once the phase error reaches ½, and best there for dark counts alone.
+        shortfall = np.arctan(bits / seen.key_bits) - np.where(
+            bound.fault, 1, 4 * bound.phase_error
+        )
+        scores = np.where(bits > 0, bits / pulses, shortfall)
+        # As in the service, true intensities that could not give these counts are left out.
+        left_out = (bound.fault == Fault.IMPOSSIBLE) & (self.factors != 1).any(axis=0)[:, None]
+        usable = margins_apart(self.problem, settings.mu) & ~np.isnan(scores)
+        return np.where(usable, np.where(left_out, np.inf, scores), _WORST)
+
+    def _with_kappa(self, kappa: float, source: Source, seen: Observed) -> tuple[Bound, Floats]:
+        """Solve length = bits(ε_sec = κ × length), taking bits as linear in ln ε_sec."""
+        high = epsilon_for(kappa, seen.key_bits)
+        upper = self.proof(source, replace(seen, eps_sec=high)).bits
+        low = epsilon_for(kappa, np.maximum(upper, 1e-4 * seen.key_bits))
+        bound = self.proof(source, replace(seen, eps_sec=low))
+        bits = at_low = bound.bits
+        slope = np.nan_to_num((upper - at_low) / np.log(high / low), posinf=0, neginf=0)
+        for _ in range(3):
+            bits = at_low + slope * np.log(epsilon_for(kappa, bits) / low)
+        return bound, bits

@@ -1,0 +1,147 @@
+"""From a problem to a plan: settings that a person can type, and the key that they promise."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Context
+from typing import Any
+
+import numpy as np
+
+from qkdpost import InputError
+from qkdpost.bounds.terms import Bound, Observed, total
+from qkdpost.bounds.tolerance import worst_case
+from qkdpost.bounds.weights import Source
+from qkdpost_simulators.channel import Channel
+from qkdpost_simulators.planner.forecast import (
+    expected_block,
+    margins_apart,
+    proof_of,
+    secure_length,
+)
+from qkdpost_simulators.planner.problem import Problem
+from qkdpost_simulators.planner.search import best_settings
+from qkdpost_simulators.planner.space import Candidates
+
+_ROUNDING_LOSS = 2e-4
+"""The share of the rate that shorter numbers may cost."""
+_FEW_DETECTIONS = 10
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Settings, and what a block gives with them if its counts are the expected ones."""
+
+    rate: float
+    """Secret bits per pulse sent. If it is 0, the settings are only those that came nearest."""
+    intensities: tuple[float, ...]
+    probabilities: tuple[float, ...]
+    key_basis_probability: tuple[float, float]
+    method: str
+    length_bits: int
+    raw_key_bits: int
+    pulses: int
+    error_rate: float
+    eps_sec: float
+    covered: bool
+    """Whether the length is at most `joint`'s with the same settings."""
+    warnings: tuple[str, ...] = ()
+
+    def to_map(self) -> dict[str, Any]:
+        """Plain values. As in a config, one basis probability stands for both sides'."""
+        alice, bob = self.key_basis_probability
+        return asdict(self) | {"key_basis_probability": alice if alice == bob else [alice, bob]}
+
+
+def optimize(problem: Problem, seed: int = 0) -> Plan:
+    """The settings that give the most key per pulse. If all are held, what those give."""
+    best = best_settings(problem, proof_of(problem.method), seed)
+    plan = _assess(problem, best)
+    for digits in range(3, 9):
+        try:
+            rounded = _rounded(problem, best, digits)
+        except InputError:
+            continue  # with so few digits the settings break a limit
+        short = _assess(problem, rounded)
+        if short.rate >= plan.rate * (1 - _ROUNDING_LOSS):
+            return short
+    return plan
+
+
+def _rounded(problem: Problem, settings: Candidates, digits: int) -> Candidates:
+    """The free settings to so many significant digits, checked against the problem's limits."""
+
+    def short(value: float, rounding: str = ROUND_HALF_EVEN) -> float:
+        return float(Context(digits, rounding).create_decimal(f"{value:.12g}"))
+
+    def unless_held(held: Sequence[float | None], values: Iterable[float]) -> list[float]:
+        return [short(x) if h is None else h for h, x in zip(held, values, strict=True)]
+
+    mu = unless_held(problem.intensities, settings.mu)
+    if problem.intensities[0] is None:
+        mu[0] = min(mu[0], problem.max_intensity)
+    if problem.intensities[-1] is None:
+        mu[-1] = max(mu[-1], short(mu[0] * problem.darkest_share, ROUND_CEILING))
+
+    held_p = problem.probabilities or (None,) * problem.k
+    p = unless_held(held_p, settings.p)
+    if free := [n for n, held in enumerate(held_p) if held is None]:
+        largest = max(free, key=p.__getitem__)
+        p[largest] = round(p[largest] + 1 - math.fsum(p), 12)
+
+    alice, bob = unless_held(
+        problem.key_basis_probability, map(float, (settings.alice, settings.bob))
+    )
+    problem.replace(intensities=mu, probabilities=p, key_basis_probability=(alice, bob))
+    return Candidates(np.array(mu), np.array(p), np.asarray(alice), np.asarray(bob))
+
+
+def _assess(problem: Problem, settings: Candidates) -> Plan:
+    seen, pulses = expected_block(problem, Channel.from_settings(problem.channel), settings)
+    source = settings.source
+    tolerance = np.broadcast_to(problem.intensity_tolerance, problem.k)
+
+    def bound_on(seen: Observed, method: str = problem.method) -> Bound:
+        if tolerance.any():
+            return worst_case([method], source, tolerance, seen)[method]
+        return proof_of(method)(source, seen)
+
+    length, eps_sec, by_joint = 0, problem.security.eps_sec, 0
+    if margins_apart(problem, settings.mu):
+        length, eps_sec = secure_length(problem, bound_on, seen)
+    if length and problem.k > 2:
+        by_joint = int(bound_on(replace(seen, eps_sec=eps_sec), "joint").length)
+    return Plan(
+        rate=length / float(pulses),
+        intensities=tuple(settings.mu.tolist()),
+        probabilities=tuple(settings.p.tolist()),
+        key_basis_probability=(float(settings.alice), float(settings.bob)),
+        method=problem.method,
+        length_bits=length,
+        raw_key_bits=round(float(seen.key_bits)),
+        pulses=round(float(pulses)),
+        error_rate=float(total(seen.M) / seen.key_bits),
+        eps_sec=eps_sec,
+        covered=length <= by_joint,
+        warnings=tuple(_warnings(problem, source, seen, length, by_joint)),
+    )
+
+
+def _warnings(
+    problem: Problem, source: Source, seen: Observed, length: int, by_joint: int
+) -> Iterator[str]:
+    if not length:
+        yield "No key: try larger blocks, less loss, a lower error rate, or fewer held settings."
+        return
+    if problem.k > 2 and length > by_joint:
+        doubt = " Method IV can fail far more often than it claims." * (problem.method == "IV")
+        yield (
+            f"This length is not covered: with the same settings joint proves only {by_joint:,} of "
+            f"its {length:,} bits.{doubt} Plan with the guarded method for a covered length."
+        )
+    rarest = int(seen.N.argmin())
+    if problem.k > 3 and seen.N[rarest] < _FEW_DETECTIONS:
+        yield (
+            f"Intensity {source.mu[rarest]:.4g} expects only {seen.N[rarest]:.1f} key detections a "
+            "block, so lengths will scatter. Fewer intensities may do as well."
+        )
