@@ -4,13 +4,15 @@ import contextlib
 import math
 import numbers
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from qkdpost.errors import InputError, show, suggest
-from qkdpost.formats.numbers import parse_number, parse_whole
+from qkdpost.formats.numbers import ROUNDED, looks_rounded, parse_number, parse_whole
+from qkdpost.formats.readings import doubtful_lists, readings
 
 
 class RuleError(ValueError):
@@ -34,11 +36,16 @@ def _number(value: object) -> float:
 
 def _whole(value: object) -> int:
     if isinstance(value, str):
+        if looks_rounded(value):
+            raise ValueError(ROUNDED)
         return parse_whole(value)
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         return int(value)
     if isinstance(value, float) and value.is_integer():
-        return int(value)
+        # Past 2^53 a float holds the number that was typed only if that had few digits.
+        if abs(value) >= 2**53 and float(f"{value:.15g}") != value:
+            raise ValueError("is too large for a decimal point or an exponent; write every digit")
+        return int(Decimal(repr(float(value))))
     raise ValueError("must be a whole number")
 
 
@@ -74,7 +81,7 @@ class Settings(BaseModel):
         try:
             super().__init__(**values)
         except ValidationError as error:
-            raise InputError(_explain(error)) from None
+            raise InputError(_explain(error, values)) from None
 
     # Tables inside a table must fail with pydantic's own error, which knows the path to them.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
@@ -82,10 +89,23 @@ class Settings(BaseModel):
     @classmethod
     def parse(cls, table: object, place: str) -> Self:
         """Check a table that came from `place`, such as a file's name."""
-        try:
-            return cls.model_validate(table)
-        except ValidationError as error:
-            raise InputError(f"{place}: {_explain(error)}") from None
+        valid: list[Self] = []
+        failures: list[ValidationError] = []
+        for reading in readings(table):
+            try:
+                valid.append(cls.model_validate(reading))
+            except ValidationError as error:
+                failures.append(error)
+        if not valid:
+            closest = min(failures, key=ValidationError.error_count)
+            raise InputError(f"{place}: {_explain(closest, table)}")
+        if any(other != valid[0] for other in valid[1:]):
+            typed = " or ".join(show(doubt.typed) for doubt in doubtful_lists(table))
+            raise InputError(
+                f"{place}: a comma in {typed} may mark decimals or separate numbers; "
+                "write decimals with a point, and a space after each comma"
+            )
+        return valid[0]
 
     def replace(self, **changes: object) -> Self:
         """A checked copy with some values changed."""
@@ -96,21 +116,42 @@ class Settings(BaseModel):
     def _match_keys(cls, table: object) -> object:
         if not isinstance(table, Mapping):
             raise ValueError("must be a table of keys and values")
+        known = {_spelling(key): key for key in cls.model_fields}
         matched: dict[str, object] = {}
         for typed, value in table.items():
-            key = "_".join(str(typed).lower().replace("-", " ").split())
-            if key not in cls.model_fields:
-                label = typed if str(typed).isidentifier() and len(typed) < 80 else show(typed)
-                raise RuleError(label, value, f"unknown key; {suggest(key, cls.model_fields)}")
+            if (key := known.get(_spelling(typed))) is None:
+                plain = isinstance(typed, str) and typed.isidentifier() and len(typed) < 80
+                label = typed if plain else show(typed)
+                raise RuleError(label, value, f"unknown key; {suggest(label, cls.model_fields)}")
             if key in matched:
                 raise RuleError(key, value, "is given twice")
             matched[key] = value
         return matched
 
 
-def _explain(failure: ValidationError) -> str:
+def _spelling(key: object) -> str:
+    """What counts in a key: `Key basis`, `key-basis` and `keyBasis` are all `key_basis`."""
+    text = key if isinstance(key, str) else show(key)
+    return "".join(text.lower().replace("-", "").replace("_", "").split())
+
+
+def _as_typed(path: Iterable[int | str], table: object) -> list[int | str]:
+    """The path without its index where one number was typed in place of a list."""
+    steps: list[int | str] = []
+    for step in path:
+        if isinstance(table, Mapping):
+            table = next((table[key] for key in table if _spelling(key) == _spelling(step)), [])
+        elif isinstance(table, list | tuple):
+            table = table[step] if isinstance(step, int) and step < len(table) else []
+        elif isinstance(step, int) and not isinstance(table, np.ndarray):
+            continue
+        steps.append(step)
+    return steps
+
+
+def _explain(failure: ValidationError, table: object) -> str:
     error = failure.errors(include_url=False)[0]
-    path, value = list(error["loc"]), error["input"]
+    path, value = _as_typed(error["loc"], table), error["input"]
     cause = error.get("ctx", {}).get("error")
     if isinstance(cause, RuleError):
         path, value = [*path, cause.key], cause.value

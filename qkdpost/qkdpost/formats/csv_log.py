@@ -70,7 +70,7 @@ def _records(
         _check_order(chunk, pulses, previous)
         if chunk.unterminated:
             pair = codes[0] & _BASES
-            _check_outcome_not_cut(chunk, expected=known[pair] and not unknown[pair])
+            _check_outcome_not_cut(chunk, known[pair], unknown[pair])
         seen = np.flatnonzero(np.bincount(codes))
         known[seen[seen < UNKNOWN] & _BASES] = unknown[seen[seen >= UNKNOWN] & _BASES] = True
         previous = int(pulses[-1])
@@ -106,11 +106,15 @@ def _check_order(chunk: Chunk, pulses: Pulses, previous: int | None) -> None:
     raise chunk.error(row, "pulse", cause)
 
 
-def _check_outcome_not_cut(chunk: Chunk, *, expected: bool) -> None:
-    """A file that ends in an empty outcome was cut just before it, if all such rows have one."""
+def _check_outcome_not_cut(chunk: Chunk, some_known: bool, some_unknown: bool) -> None:
+    """Judge the outcome in which the file ends by the earlier rows with the same bases."""
+    always_known = some_known and not some_unknown
     for name in "error", *BIT_COLUMNS:
-        if expected and chunk.open_cell(name) == "":
+        cell = chunk.open_cell(name)
+        if cell == "" and always_known:
             raise chunk.error(0, name, "every earlier row with these bases has it")
+        if cell in ("no", "No", "NO") and not always_known:
+            raise chunk.error(0, name, "may be the start of None")
 
 
 def write_csv_log(file: BinaryIO, batches: Iterable[Batch], link: Link) -> None:

@@ -9,6 +9,10 @@ import re
 from decimal import Decimal
 
 MAX_NUMBER_LENGTH = 100
+ROUNDED = (
+    "was rounded, as a spreadsheet does to long numbers, and its last digits are lost; "
+    "take it from the original again, with every digit"
+)
 
 _NUMBER = re.compile(
     r"""(?P<sign>[-+]?)
@@ -18,7 +22,13 @@ _NUMBER = re.compile(
     re.VERBOSE | re.ASCII,
 )
 _TWO_READINGS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_SPREADSHEET = re.compile(r"\d[.,]\d{4,5}E\+(?:1[1-9]|[2-9]\d)")
+
+PLAIN_SIGNS = {
+    **str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u3000\u2019", "--    '", "\u200b"),
+    **{code + 0xFEE0: code for code in range(0x21, 0x7F) if code != ord('"')},
+}
+"""Typeset dashes and spaces, and full-width forms, as ASCII. NFKC would turn 10⁶ into 106."""
 
 
 def parse_number(text: str, mark: str | None = None) -> float:
@@ -58,8 +68,13 @@ def decimal_mark(text: str) -> str | None:
     return match["mark"] or {".": ",", ",": "."}.get(match["group"])
 
 
+def looks_rounded(text: str) -> bool:
+    """Whether this is how a spreadsheet saves a number that is too long for it: 1.23457E+11."""
+    return bool(_SPREADSHEET.fullmatch(text.strip()))
+
+
 def _plain(text: str) -> str:
-    return text.strip() if text.isascii() else text.translate(_TYPOGRAPHY).strip()
+    return text.strip() if text.isascii() else text.translate(PLAIN_SIGNS).strip()
 
 
 def _match(text: str) -> re.Match[str] | None:

@@ -23,6 +23,7 @@ Indices = NDArray[np.intp]
 
 _NEWLINE, _QUOTE, _HASH = b'\n"#'
 _BLANKS = b" \t"
+_COMMENT_STARTS = b"#", b'"#', b"```"
 
 
 class CutRowError(InputError):
@@ -157,11 +158,12 @@ def split_irregular(
     unterminated = bool(lines[-1])
     if not unterminated:
         lines.pop()
-    index, rest = 0, b""
+    index, rest, wanted = 0, b"", layout.columns.values()
     while index < len(lines):
         line, number = lines[index], first_line + index
         index += 1
-        if line.lstrip().startswith((b"#", b'"#')) and not _starts_with_a_cell(line, layout):
+        if line.lstrip().startswith(_COMMENT_STARTS):
+            _check_is_comment(line, number, layout)
             continue
         cells = split_line(line, layout.separator)
         if cells is None:
@@ -176,17 +178,21 @@ def split_irregular(
             index = end
         if any(cells) and tuple(cells) != layout.headings:  # files joined end to end repeat it
             if len(cells) != len(layout.headings):
-                cells = _fitted(cells, layout, number, unterminated)
-            rows.append(cells)
+                _check_uneven(cells, layout, number, unterminated)
+            rows.append([cells[place] if place < len(cells) else b"" for place in wanted])
             numbers.append(number)
     return _packed(rows, numbers, layout), rest
 
 
-def _starts_with_a_cell(line: bytes, layout: Layout) -> bool:
-    """Whether a line that starts with # is a row, whose first cell is a label such as #12."""
-    cells = split_line(line, layout.separator) or []
-    labelled = len(cells) == len(layout.headings) and 0 not in layout.columns.values()
-    return labelled and any(cells[1:])
+def _check_is_comment(line: bytes, number: int, layout: Layout) -> None:
+    """Where the first column is not one of ours, #12 may be a row's label."""
+    cells = tuple(split_line(line, layout.separator) or ())
+    full = len(cells) == len(layout.headings) and cells != layout.headings and any(cells[1:])
+    if full and 0 not in layout.columns.values() and not line.lstrip().startswith(b"# "):
+        raise InputError(
+            f"{layout.name}: line {number} starts with # but has a row's cells; "
+            "remove the # if it is a row, or put a space after it if it is a comment"
+        )
 
 
 def _end_of_quoted_row(lines: list[bytes], start: int) -> int | None:
@@ -204,23 +210,22 @@ def _multiline_row(lines: list[bytes], layout: Layout) -> list[bytes] | None:
     return split_line(b"\n".join(lines), layout.separator) if full < 2 else None
 
 
-def _fitted(cells: list[bytes], layout: Layout, line: int, unterminated: bool) -> list[bytes]:
-    """Pad or trim a row's empty end, which spreadsheets and editors drop or add."""
+def _check_uneven(cells: list[bytes], layout: Layout, line: int, unterminated: bool) -> None:
+    """Allow only what spreadsheets and editors do: drop or add empty cells at a row's end."""
     width = len(layout.headings)
     fault = f"{layout.name}: line {line} has {len(cells)} cells, but the header has {width}"
     if any(cells[width:]) and not cells[width].startswith(b"#"):
         if layout.separator == b",":
             fault += "; a number with a comma in it needs quotes, or semicolons between the cells"
         raise InputError(fault)
-    if unterminated and any(layout.headings[len(cells) :]):
+    if unterminated and len(cells) < width:
         raise CutRowError(fault)
     if len(cells) < width and layout.separator == b" " and width - 1 not in layout.columns.values():
         raise InputError(f"{fault}; spaces cannot show which cell is empty, so use commas")
-    return (cells + [b""] * width)[:width]
 
 
 def _packed(rows: list[list[bytes]], lines: list[int], layout: Layout) -> Cells:
-    cells = [row[index] for index in layout.columns.values() for row in rows]
+    cells = [row[index] for index in range(len(layout.columns)) for row in rows]
     lengths = np.fromiter(map(len, cells), np.intp, len(cells))
     ends = len(MARGIN) + lengths.cumsum()
     shape = len(layout.columns), len(rows)

@@ -31,6 +31,8 @@ def find_header(
     empty = True
     for number, line in zip(range(1, MAX_LINES_ABOVE_HEADER + 2), lines, strict=False):
         line = line.replace(codecs.BOM_UTF8, b"")
+        if b"\0" in line:
+            raise InputError(f"{name}: holds binary data, but must be CSV text")
         empty = empty and not line.strip()
         if len(line) > MAX_HEADER_BYTES:
             continue
@@ -70,7 +72,8 @@ def _splits(line: bytes, comment: bool) -> Iterator[tuple[bytes, list[bytes]]]:
 
 def _is_row(line: bytes, layout: Layout) -> bool:
     cells = split_line(line, layout.separator) or []
-    return sum(map(bool, cells)) >= len(layout.columns) - 2 and bool(re.search(rb"\d", line))
+    ours = [cells[index] for index in layout.columns.values() if index < len(cells)]
+    return len(ours) >= len(layout.columns) - 1 and any(cell[:1].isalnum() for cell in ours)
 
 
 def _no_header(

@@ -10,7 +10,7 @@ from qkdpost.formats.table.header import find_header
 from qkdpost.formats.table.wholes import WholeColumn
 from qkdpost.formats.text import Source, Text, decode, open_text
 
-_MAX_PREAMBLE_BYTES = 2**22
+_MAX_PREAMBLE_BYTES = 2**20
 
 
 class Table:

@@ -3,8 +3,8 @@
 from qkdpost.formats.numbers import parse_number
 
 # Spreadsheets translate TRUE and FALSE when they save.
-_TRUE = "true t yes y wahr vrai verdadero vero verdadeiro waar prawda sant истина"
-_FALSE = "false f no n falsch faux falso onwaar fałsz falskt ложь"
+_TRUE = "true t yes wahr vrai verdadero vero verdadeiro waar prawda sant истина"
+_FALSE = "false f no falsch faux falso onwaar fałsz falskt ложь"
 _FLAGS = dict.fromkeys(_TRUE.split(), 1) | dict.fromkeys(_FALSE.split(), 0)
 _NO_VALUE = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "unknown", "?", "-"}
 

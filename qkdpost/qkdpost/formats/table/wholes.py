@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from qkdpost.formats.numbers import decimal_mark, parse_whole
+from qkdpost.formats.numbers import ROUNDED, decimal_mark, parse_whole
 
 _SCIENTIFIC = re.compile(r"[-+]?([\d.,]+)([eE]\+?)\d+")
 _ONE_GROUP = re.compile(r"[1-9]\d{0,2}([.,])(?!000)\d{3}")
@@ -39,10 +39,7 @@ class WholeColumn:
         if scientific and _is_round(scientific, abs(number)):
             return number
         if scientific and self._digits_kept < len(str(abs(number))):
-            raise ValueError(
-                "was rounded, as a spreadsheet does to long numbers, and its last digits are "
-                "lost; export the original again with every digit"
-            )
+            raise ValueError(ROUNDED)
         if abs(number) > 2**53 and (scientific or re.search(r"[.,]0{1,2}$", text)):
             raise ValueError(
                 "was written from a floating-point number, which above 2^53 has lost its last "

@@ -1,5 +1,7 @@
 """Cells as 64-bit words, so that numpy reads eight characters in one step."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -25,7 +27,7 @@ def read_digits(data: bytes, ends: Indices, lengths: Indices) -> tuple[Words, ND
     """Each cell's value, and whether that holds: it does for 1 to 19 digits and nothing else."""
     values, strays = np.zeros((2, len(ends)), np.uint64)
     for skip in range(0, min(int(lengths.max()), 19), 8):
-        word = last_words(data, ends, lengths, skip, flip=ord("0"))
+        word: NDArray[Any] = last_words(data, ends, lengths, skip, flip=ord("0"))
         strays |= word | (word + 0x76 * _ONES)  # sets the top bit of any byte above 9
         # Join neighbours: digits to pairs, pairs to fours, fours to eight.
         word = (word * (10 << 8 | 1) >> 8) & 0x00FF00FF00FF00FF
