@@ -3,6 +3,7 @@
 The names below are the public interface. Modules inside the package may change.
 """
 
+from qkdpost_simulators.attack_text import parse_attack
 from qkdpost_simulators.attacks import (
     Announced,
     Attack,
@@ -11,6 +12,8 @@ from qkdpost_simulators.attacks import (
     InterceptResend,
     PhotonNumberSplitting,
 )
+from qkdpost_simulators.audit.findings import Finding
+from qkdpost_simulators.audit.run import run_audit
 from qkdpost_simulators.channel import Channel
 from qkdpost_simulators.detections import Detections
 from qkdpost_simulators.generator import LinkSimulator
@@ -23,8 +26,11 @@ __all__ = [
     "CustomAttack",
     "Detections",
     "ErrorRateBelow",
+    "Finding",
     "InterceptResend",
     "LinkSimulator",
     "PhotonNumberSplitting",
     "TrueCounts",
+    "parse_attack",
+    "run_audit",
 ]

@@ -102,7 +102,8 @@ class Channel:
 
 def _any_photon(transmittance: float, mu: ArrayLike) -> Floats:
     """1 − e^(−ημ)."""
-    return -np.expm1(-transmittance * np.asarray(mu, dtype=float))
+    chance: Floats = -np.expm1(-transmittance * np.asarray(mu, dtype=float))
+    return chance
 
 
 PRESETS = {

@@ -2,10 +2,10 @@
 
 The kinds of detection divide the 64-bit words among them by their chances. Kinds that share a code
 byte lie side by side, so a word's first bits nearly always tell its code. The photon number and the
-rest of the truth take a search, which is made only on request.
+rest of the truth take a search, which is made only on request, on the same words drawn again.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from qkdpost.bounds.terms import Floats, Mask
 from qkdpost.config.link import Link
 from qkdpost.records import Codes, Pulses, encode_codes, in_key_basis
-from qkdpost_simulators.photons import KEY, TEST
+from qkdpost_simulators.photons import TEST
 from qkdpost_simulators.truth import TrueCounts
 
 Words = NDArray[np.uint64]
@@ -39,7 +39,7 @@ class Kinds:
         self._starts = edges[possible] << np.uint64(11)
 
         intensity, alice, bob, error, photons, phase = np.unravel_index(possible, chances.shape)
-        known = (alice == bob) & ((alice == TEST) | (key_errors & (alice == KEY)))
+        known = (alice == bob) & ((alice == TEST) | key_errors)
         bases = alice ^ link.key_basis_bit, bob ^ link.key_basis_bit
         self._codes = encode_codes(intensity, *bases, error, unknown=~known)
         self._truth = np.empty(len(possible), _TRUTH)
@@ -58,7 +58,7 @@ class Kinds:
         return codes
 
     def truth(self, words: Words) -> NDArray[np.void]:
-        return self._truth[self._search(words)]
+        return self._truth.take(self._search(words))
 
     def _search(self, words: Words) -> NDArray[np.intp]:
         return self._starts.searchsorted(words, side="right") - 1
@@ -68,10 +68,15 @@ class Detections:
     """Consecutive records, and the truth behind each."""
 
     def __init__(
-        self, link: Link, pulses: Pulses, codes: Codes, sources: Sequence[tuple[Kinds, Words]]
+        self,
+        link: Link,
+        pulses: Pulses,
+        codes: Codes,
+        stretches: Sequence[tuple[Kinds, slice]],
+        words_again: Callable[[], Words],
     ) -> None:
         self.pulses, self.codes = pulses, codes
-        self._link, self._sources = link, sources
+        self._link, self._stretches, self._words_again = link, stretches, words_again
 
     def __len__(self) -> int:
         return len(self.pulses)
@@ -88,11 +93,12 @@ class Detections:
 
     @cached_property
     def alice_bits(self) -> Bits:
-        return np.concatenate([words.astype(np.uint8) & 1 for _, words in self._sources])
+        return self._words_again().astype(np.uint8) & np.uint8(1)
 
     @cached_property
     def bob_bits(self) -> Bits:
-        return self.alice_bits ^ self._truth["error"]
+        bits: Bits = self.alice_bits ^ self._truth["error"]
+        return bits
 
     @cached_property
     def in_key(self) -> Mask:
@@ -115,4 +121,7 @@ class Detections:
 
     @cached_property
     def _truth(self) -> NDArray[np.void]:
-        return np.concatenate([kinds.truth(words) for kinds, words in self._sources])
+        words, truth = self._words_again(), np.empty(len(self), _TRUTH)
+        for kinds, part in self._stretches:
+            truth[part] = kinds.truth(words[part])
+        return truth

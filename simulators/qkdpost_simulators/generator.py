@@ -7,6 +7,7 @@ sizes of the draws change nothing.
 import math
 import secrets
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -23,8 +24,11 @@ from qkdpost.records import (
     stream_from_records,
 )
 from qkdpost_simulators.attacks import Announced, Attack, check_whole
-from qkdpost_simulators.detections import Detections, Kinds
+from qkdpost_simulators.detections import Detections, Kinds, Words
 from qkdpost_simulators.model import LinkModel
+
+_PIECE = 2**14
+"""Records made at a time. The allocator reuses arrays this small; larger ones cost page faults."""
 
 
 class LinkSimulator:
@@ -46,6 +50,7 @@ class LinkSimulator:
         self.link = config.link
         self.seed = secrets.randbits(63) if seed is None else seed
         check_whole("seed", self.seed, least=0)
+        self._word_seed, self._wait_seed = np.random.SeedSequence(self.seed).spawn(2)
         self._model, self._key_errors = LinkModel(config, true_intensities), key_errors
         self._honest = self._kinds(None)
         self._seq = 0
@@ -56,6 +61,11 @@ class LinkSimulator:
     def stream(self) -> str:
         """The stream's id, which a CSV of these records also gets."""
         return self._stream
+
+    @property
+    def gain(self) -> float:
+        """The detections per pulse that the honest link makes on average."""
+        return self._honest.gain
 
     @property
     def attack(self) -> Attack | None:
@@ -71,22 +81,23 @@ class LinkSimulator:
             self._rewind()
 
     def draw(self, count: int) -> Detections:
-        """The next `count` detections, with their truth. They take 17 bytes each."""
+        """The next `count` detections, with their truth. They take 9 bytes each."""
         check_whole("count", count, least=0)
         pulses, codes = np.empty(count, np.uint64), np.empty(count, np.uint8)
-        sources = []
+        words_again = partial(_words_at, self._word_seed, self._drawn, count)
+        stretches = []
         done = 0
-        while done < count or not sources:
+        while done < count:
             kinds, lasts = self._stretch()
-            part = slice(done, min(count, done + lasts))
+            part = slice(done, min(count, done + min(lasts, _PIECE)))
             words = self._words.random_raw(part.stop - done)
             self._place(pulses[part], kinds.gain)
             codes[part] = kinds.codes(words)
             self._tally += np.bincount(codes[part], minlength=256)
             self._drawn += len(words)
-            sources.append((kinds, words))
+            stretches.append((kinds, part))
             done = part.stop
-        return Detections(self.link, pulses, codes, sources)
+        return Detections(self.link, pulses, codes, stretches, words_again)
 
     def batches(self, detections: int | None = None, size: int = BATCH_RECORDS) -> Iterator[Batch]:
         """The next `detections` as numbered batches of `size`; without end for None."""
@@ -105,9 +116,8 @@ class LinkSimulator:
         return Kinds(self.link, self._model.chances(attack), key_errors=self._key_errors)
 
     def _rewind(self) -> None:
-        for_kinds, for_waits = np.random.SeedSequence(self.seed).spawn(2)
-        self._words = np.random.PCG64DXSM(for_kinds)
-        self._waits = np.random.Generator(np.random.PCG64DXSM(for_waits))
+        self._words = np.random.PCG64DXSM(self._word_seed)
+        self._waits = np.random.Generator(np.random.PCG64DXSM(self._wait_seed))
         self._drawn = self._next_pulse = 0
         self._tally = np.zeros(256, np.int64)
         self._decision: tuple[Attack, int, bool] | None = None
@@ -115,21 +125,21 @@ class LinkSimulator:
     def _stretch(self) -> tuple[Kinds, int]:
         """The kinds of detection from here on, and for how many records they are sure to hold."""
         if (eve := self._eve) is None:
-            return self._honest, BATCH_RECORDS
+            return self._honest, _PIECE
         attack, attacked = eve
         if self._drawn < attack.start:
-            return self._honest, min(BATCH_RECORDS, attack.start - self._drawn)
-        left = BATCH_RECORDS if attack.stop is None else attack.stop - self._drawn
+            return self._honest, attack.start - self._drawn
+        left = _PIECE if attack.stop is None else attack.stop - self._drawn
         if left <= 0:
-            return self._honest, BATCH_RECORDS
+            return self._honest, _PIECE
         if attack.when is None:
-            return attacked, min(BATCH_RECORDS, left)
+            return attacked, left
 
         look, since = divmod(self._drawn - attack.start, attack.every)
         if self._decision is None or self._decision[:2] != (attack, look):
             self._decision = attack, look, bool(attack.when(self._announced()))
         kinds = attacked if self._decision[2] else self._honest
-        return kinds, min(BATCH_RECORDS, left, attack.every - since)
+        return kinds, min(left, attack.every - since)
 
     def _announced(self) -> Announced:
         k, both = len(self.link.intensities), ALICE_Z | BOB_Z
@@ -140,8 +150,6 @@ class LinkSimulator:
 
     def _place(self, pulses: Pulses, gain: float) -> None:
         """Fill in pulse numbers. An exponential wait, rounded down, is a geometric one."""
-        if not len(pulses):
-            return
         waits = self._waits.standard_exponential(len(pulses))
         waits *= -1 / math.log1p(-gain) if gain < 1 else 0
         if self._next_pulse + waits.sum() + len(waits) > 0.999 * MAX_PULSE:
@@ -154,3 +162,7 @@ class LinkSimulator:
         steps[0] += np.uint64(self._next_pulse)
         np.cumsum(steps, out=pulses)
         self._next_pulse = int(pulses[-1]) + 1
+
+
+def _words_at(seed: np.random.SeedSequence, first: int, count: int) -> Words:
+    return np.random.PCG64DXSM(seed).advance(first).random_raw(count)

@@ -15,6 +15,8 @@ KEY, TEST = 0, 1
 """Indices of the bases in a table of outcomes."""
 
 LEAST_GAIN = 1e-15
+MOST_PHOTONS = 255
+"""More than a pulse of the brightest allowed intensity ever holds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ def photon_numbers(intensities: Sequence[float]) -> Floats:
 
 def honest_response(channel: Channel, size: int) -> Response:
     """Two threshold detectors behind a lossy fibre, for 0 to `size` − 1 photons."""
-    j = np.arange(size)
+    j = np.arange(size, dtype=np.float64)
     eta, dark = channel.system_transmittance, channel.dark_count_probability
 
     # Each photon is lost or detected by itself, and if detected it may stray to the wrong detector.
@@ -98,9 +100,11 @@ def _any_of(j: Floats, chance: Floats | float) -> Floats:
     return -np.expm1(j * np.log1p(-np.minimum(chance, 1 - 2**-53)))
 
 
-def _either(first: Floats | float, second: float | Floats) -> Floats:
+def _either(first: Floats | float, second: Floats | float) -> Floats:
     return np.asarray(first + second * (1 - first))
 
 
 def _share(part: Floats, whole: Floats, *, otherwise: float) -> Floats:
-    return np.divide(part, whole, out=np.full(len(whole), float(otherwise)), where=whole > 0)
+    shares = np.full(len(whole), float(otherwise))
+    np.divide(part, whole, out=shares, where=whole > 0)
+    return shares
