@@ -1,15 +1,22 @@
 """Why a length is 0, in a user's words, and what to try next."""
 
+import math
+from itertools import pairwise
+
 from qkdpost.bounds.terms import Bound, Fault
 from qkdpost.counts import Counts
 
+_HIGH_ERROR_RATE = 0.08
+"""Above it larger blocks hardly help."""
 _MORE_DATA = "Use larger blocks, or send the test basis and the weaker intensities more often."
 
+IMPOSSIBLE = (
+    "No source with the configured intensities and probabilities makes these counts. "
+    "Check both lists and their order: a swapped signal and decoy looks like this."
+)
+
 _FAULTS = {
-    Fault.IMPOSSIBLE: (
-        "No source with the configured intensities and probabilities makes these counts. "
-        "Check both lists and their order: a swapped signal and decoy looks like this."
-    ),
+    Fault.IMPOSSIBLE: IMPOSSIBLE,
     Fault.NO_SINGLE_PHOTONS: (
         "The counts do not prove that any single photons arrived. The block may be too small, the "
         "intensities too close or wrongly configured, or single photons are being blocked. "
@@ -21,10 +28,6 @@ _FAULTS = {
     ),
     Fault.DENOMINATOR: (
         f"The test basis has too few single photons to bound their error rate. {_MORE_DATA}"
-    ),
-    Fault.ERROR_TOO_HIGH: (
-        "The single-photon error rate could be 50% or more. If the measured error rate is high, "
-        f"check the alignment and look for an eavesdropper. If it is low: {_MORE_DATA.lower()}"
     ),
     Fault.ERROR_NOT_POSITIVE: (
         "The errors do not fit the configured intensities: they put the single-photon error rate "
@@ -58,6 +61,23 @@ def unknown_outcomes(count: int) -> str:
     )
 
 
+def gains_out_of_order(counts: Counts) -> str | None:
+    """A warning if a weaker intensity is detected more often than a brighter one, by over 6σ.
+
+    This catches swaps of close intensities, which the bounds would quietly reward.
+    """
+    detections = map(sum, zip(counts.key.detections, counts.test.detections, strict=True))
+    rows = sorted(zip(counts.intensities, counts.probabilities, detections, strict=True))
+    for (weak, p_weak, n_weak), (bright, p_bright, n_bright) in pairwise(rows):
+        share, both = p_weak / (p_weak + p_bright), n_weak + n_bright
+        if n_weak - both * share > 6 * math.sqrt(both * share * (1 - share)) + 6:
+            return (
+                f"Pulses of intensity {weak:g} are detected more often than those of {bright:g}. "
+                "Check the order and the probabilities: if they are wrong, so is the length."
+            )
+    return None
+
+
 def no_key(method: str, bound: Bound, counts: Counts) -> str:
     """Why `bound`, on one block, has a length of 0."""
     fault = Fault(int(bound.fault))
@@ -69,12 +89,23 @@ def no_key(method: str, bound: Bound, counts: Counts) -> str:
         )
     if fault == Fault.INTENSITIES:
         return _INTENSITY_RULES[method]
+    if fault == Fault.ERROR_TOO_HIGH:
+        return f"The single-photon error rate could be 50% or more. {_advice(counts)}"
     if fault:
         return _FAULTS[fault]
     entropy = float(bound.entropy)
     return (
         f"Only {entropy if entropy > 0 else 0:,.0f} of the {counts.key_bits:,} raw bits are "
         f"provably secret (phase error up to {float(bound.phase_error):.1%}), and error "
-        f"correction and the proof cost {float(bound.cost):,.0f}. "
-        f"Lower the error rate or the leak. Or: {_MORE_DATA.lower()}"
+        f"correction and the proof cost {float(bound.cost):,.0f}. {_advice(counts)}"
     )
+
+
+def _advice(counts: Counts) -> str:
+    known = sum(counts.test.detections) - counts.test.unknown
+    rate = max(counts.error_rate or 0, sum(counts.test.errors) / max(known, 1))
+    if rate > _HIGH_ERROR_RATE:
+        return f"{rate:.1%} errors is too many: check the alignment, and look for an eavesdropper."
+    if counts.final and counts.leak > 2 * counts.shannon_leak + 1000:
+        return "The leak is over twice the Shannon limit: check error correction."
+    return _MORE_DATA

@@ -78,7 +78,8 @@ class Batch:
 
     def after(self, pulse: int | None) -> Self:
         """The part of this batch that lies beyond `pulse`; all of it for None."""
-        if pulse is None:
+        starts_later = pulse is None or (len(self) and int(self.pulses[0]) > pulse)
+        if pulse is None or (starts_later and not self.gaps):
             return self
         start = int(self.pulses.searchsorted(np.uint64(pulse), side="right"))
         gaps = tuple((max(first, pulse + 1), last) for first, last in self.gaps if last > pulse)

@@ -40,9 +40,11 @@ class Result(TypedDict):
     counts: dict[str, Any]
     w_sequence: list[list[float]]
     segments: list[list[int]]
+    closed_by: str | None
     records: int | None
     key_rate_hz: float | None
     warnings: list[str]
+    misfit: NotRequired[str]
 
 
 def key_length(counts: Counts, method: str | None = None) -> Result:
@@ -64,13 +66,48 @@ def key_length(counts: Counts, method: str | None = None) -> Result:
         counts=counts.to_map(),
         w_sequence=_w_runs(source, seen),
         segments=[],
+        closed_by=None,
         records=None,
         key_rate_hz=None,
         warnings=[],
     )
     if "reason" in methods[chosen]:
         result["reason"] = methods[chosen]["reason"]
+    impossible = any(entry.get("reason") == reasons.IMPOSSIBLE for entry in methods.values())
+    if misfit := reasons.IMPOSSIBLE if impossible else reasons.gains_out_of_order(counts):
+        result["misfit"] = misfit
     return result
+
+
+def placed(
+    result: Result,
+    *,
+    block: int | None,
+    stream: str | None,
+    closed_by: str | None,
+    records: int | None,
+    segments: list[list[int]],
+    warnings: list[str],
+) -> Result:
+    """A result from bare counts, with its place in a stream filled in."""
+    rate = result["counts"].get("pulse_rate_hz")
+    pulses = segments[-1][1] - segments[0][0] + 1 if segments else 0
+    return {
+        **result,
+        "block": block,
+        "stream": stream,
+        "closed_by": closed_by,
+        "records": records,
+        "segments": segments,
+        "key_rate_hz": result["length_bits"] * rate / pulses if rate and pulses else None,
+        "warnings": warnings,
+    }
+
+
+def w_sequence_of(counts: Counts) -> list[list[float]]:
+    """Method IV's descending sequence, as [w, count] runs."""
+    source, seen, _ = bound_inputs(counts)
+    return _w_runs(source, seen)
 
 
 def bound_inputs(counts: Counts) -> tuple[Source, Observed, Floats]:
