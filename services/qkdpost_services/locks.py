@@ -1,0 +1,34 @@
+"""One writer at a time for a ledger or a log. The kernel frees a lock when its process dies."""
+
+import os
+from pathlib import Path
+
+from qkdpost import InputError, StorageError
+
+
+def lock(descriptor: int, name: Path) -> None:
+    """Lock an open file until it is closed, or raise InputError."""
+    import fcntl  # POSIX only; the clients and the offline commands run without it
+
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InputError(
+            f"{name}: is in use by another qkdpost process, and only one may write to it. "
+            "Stop that one, or ask it through --control."
+        ) from None
+
+
+class Identity:
+    """Notices when a file is deleted or replaced, after which writes to it would go nowhere."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._original = path, path.stat()
+
+    def check(self) -> None:
+        try:
+            same = os.path.samestat(self._path.stat(), self._original)
+        except OSError:
+            same = False
+        if not same:
+            raise StorageError(f"{self._path}: was moved, replaced or deleted while in use")
