@@ -1,1 +1,33 @@
-"""The qkdpost service, its clients, ledger, dashboard and command line."""
+"""The qkdpost service, its clients, ledger, dashboard and command line.
+
+The names in `__all__` are the public interface. Modules inside the package may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from qkdpost_services.amplification import amplify
+    from qkdpost_services.clients import Control, NoAnswer, Producer, Publisher, Subscriber
+    from qkdpost_services.curve import ClientKeys
+    from qkdpost_services.ledger import LedgerReader
+
+__all__ = [
+    "ClientKeys",
+    "Control",
+    "LedgerReader",
+    "NoAnswer",
+    "Producer",
+    "Publisher",
+    "Subscriber",
+    "amplify",
+]
+
+_HOMES = {"ClientKeys": "curve", "LedgerReader": "ledger", "amplify": "amplification"}
+
+
+def __getattr__(name: str) -> object:
+    # Loaded on first use, so that `qkdpost --help` does not wait for numpy and ZeroMQ.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'clients')}"), name)

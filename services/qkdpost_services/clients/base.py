@@ -1,0 +1,102 @@
+"""What the clients share: one socket, its keys, and cutting arrays into batches."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import zmq
+from numpy.typing import ArrayLike
+
+from qkdpost import Batch, InputError, Link, QkdpostError
+from qkdpost.records import BATCH_RECORDS, check_rising
+from qkdpost_services import addresses
+from qkdpost_services.curve import ClientKeys, Socket
+
+
+class NoAnswer(QkdpostError, TimeoutError):
+    """The service stayed silent for too long."""
+
+
+class Client:
+    def __init__(self, address: str, keys: ClientKeys | None, kind: int) -> None:
+        addresses.check(address)
+        self.address, self._keys, self._kind = address, keys, kind
+        self._context: zmq.Context[Socket] = zmq.Context()
+        try:
+            self._open()
+        except BaseException:
+            self._context.destroy()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._context.destroy()
+
+    def _open(self) -> None:
+        self._socket = addresses.new_socket(self._context, self._kind)
+        if self._keys:
+            self._keys.apply(self._socket)
+        self._attach()
+
+    def _attach(self) -> None:
+        addresses.connect(self._socket, self.address)
+
+    def _reopen(self) -> None:
+        self._socket.close()
+        self._open()
+
+    def _ready(self, seconds: float) -> bool:
+        """Wait for a message to arrive."""
+        return bool(self._socket.poll(round(1000 * min(max(seconds, 0), 86400))))
+
+    def _no_answer(self, seconds: float, hint: str = "") -> NoAnswer:
+        keys = "is this client's key allowed" if self._keys else "does it need CURVE keys"
+        return NoAnswer(
+            f"{self.address}: no answer in {seconds:g} s. Is the service running, and {keys}?{hint}"
+        )
+
+
+def own_batches(
+    stream: str,
+    link: Link | None,
+    pulses: ArrayLike,
+    codes: ArrayLike,
+    gaps: Iterable[tuple[int, int]],
+    warnings: Iterable[str],
+) -> Iterator[Batch]:
+    """A caller's records as unnumbered batches of our own, so that it may reuse its arrays."""
+    whole = Batch(
+        stream,
+        None,
+        _exact("pulses", pulses, np.uint64),
+        _exact("codes", codes, np.uint8),
+        tuple((int(first), int(last)) for first, last in gaps),
+        (warnings,) if isinstance(warnings, str) else tuple(warnings),
+        link,
+    )
+    check_rising(whole.pulses)
+    for start in range(0, max(len(whole), 1), BATCH_RECORDS):
+        part = slice(start, start + BATCH_RECORDS)
+        yield replace(
+            whole,
+            pulses=whole.pulses[part].copy(),
+            codes=whole.codes[part].copy(),
+            gaps=() if start else whole.gaps,
+        )
+
+
+def _exact(name: str, values: ArrayLike, dtype: type[np.unsignedinteger]) -> np.ndarray:
+    array, largest = np.asarray(values), np.iinfo(dtype).max
+    if array.size and array.dtype != dtype:
+        if array.dtype.kind not in "iu":
+            raise InputError(f"{name} holds {array.dtype} values: it must hold integers")
+        if not 0 <= array.min() <= array.max() <= largest:
+            found = f"{array.min()} to {array.max()}"
+            raise InputError(f"{name} holds {found}: its values must be from 0 to {largest}")
+    return array.astype(dtype, copy=False)

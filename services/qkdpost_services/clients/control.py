@@ -1,0 +1,70 @@
+"""The client of --control."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import msgpack
+import zmq
+
+from qkdpost import InputError, Result, StorageError
+from qkdpost.formats import wire
+from qkdpost_services.clients.base import Client
+from qkdpost_services.curve import ClientKeys
+
+
+class Control(Client):
+    """Asks a running service. A refusal raises InputError, and silence NoAnswer.
+
+    Every request but `close_block` is safe to repeat after NoAnswer.
+    """
+
+    def __init__(self, address: str, *, keys: ClientKeys | None = None, timeout: float = 5) -> None:
+        self._timeout = timeout
+        super().__init__(address, keys, zmq.REQ)
+
+    def status(self) -> dict[str, Any]:
+        """The service's counters and its open block; see docs/wire.md."""
+        return self._ask(op="status")
+
+    def blocks(self, after: int = 0) -> Iterator[Result]:
+        """Every block with an id above `after`, in order."""
+        while page := self._ask(op="blocks", after=after)["blocks"]:
+            yield from page
+            after = page[-1]["block"]
+
+    def close_block(self) -> Result | None:
+        """Close the open block now. None if it has no records."""
+        result: Result | None = self._ask(op="close")["block"]
+        return result
+
+    def finalize(
+        self, block: int, leak_bits: int, key_errors: Sequence[int] | None = None
+    ) -> Result:
+        """Report every bit that error correction disclosed, and get the final length."""
+        reply = self._ask(op="finalize", block=block, leak_bits=leak_bits, key_errors=key_errors)
+        result: Result = reply["block"]
+        return result
+
+    def discard(self, block: int, reason: str) -> Result:
+        """Give a block up, for instance because its verification failed."""
+        result: Result = self._ask(op="discard", block=block, reason=reason)["block"]
+        return result
+
+    def _ask(self, **request: object) -> dict[str, Any]:
+        packed = msgpack.packb(request, default=lambda numpy_value: numpy_value.tolist())
+        self._socket.sndtimeo = round(1000 * self._timeout)
+        try:
+            self._socket.send(packed)
+            answered = self._ready(self._timeout)
+        except zmq.Again:
+            answered = False
+        if not answered:
+            self._reopen()  # a REQ socket cannot ask again until it has been answered
+            raise self._no_answer(self._timeout)
+        frames = self._socket.recv_multipart()
+        if frames[0] == wire.REFUSED:
+            raise InputError(f"{self.address}: is the service's --ingest address, not --control")
+        reply: dict[str, Any] = msgpack.unpackb(frames[0])
+        if not reply.pop("ok"):
+            raise (StorageError if reply.get("retry") else InputError)(reply["error"])
+        return reply

@@ -1,0 +1,76 @@
+"""The client of --publish. It fetches what it missed through --control."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import msgpack
+import zmq
+
+from qkdpost import QkdpostError, Result
+from qkdpost.formats import wire
+from qkdpost_services.clients.base import Client, NoAnswer
+from qkdpost_services.clients.control import Control
+from qkdpost_services.curve import ClientKeys
+
+
+class Subscriber(Client):
+    """Receives results. `status` holds the latest heartbeat that it has seen."""
+
+    def __init__(self, publish: str, control: str, *, keys: ClientKeys | None = None) -> None:
+        self.status: dict[str, Any] | None = None
+        with contextlib.ExitStack() as stack:
+            self._control = stack.enter_context(Control(control, keys=keys, timeout=2))
+            super().__init__(publish, keys, zmq.SUB)
+            stack.pop_all()
+
+    def _attach(self) -> None:
+        self._socket.subscribe(b"")
+        super()._attach()
+
+    def close(self) -> None:
+        self._control.close()
+        super().close()
+
+    def blocks(self, after: int = 0, *, timeout: float | None = None) -> Iterator[Result]:
+        """Every block with an id above `after`, once and in order, for as long as you iterate.
+
+        It outlasts restarts of the service. Raises NoAnswer if it hears nothing, not even a
+        heartbeat, for `timeout` seconds.
+        """
+        behind = True
+        while True:
+            if behind:
+                with contextlib.suppress(NoAnswer):  # the next heartbeat brings us back here
+                    self._note_status(self._control.status())
+                    for result in self._control.blocks(after):
+                        after += 1
+                        yield result
+            kind, message = self._receive(math.inf if timeout is None else timeout)
+            if kind == wire.STATUS:
+                self._note_status(message)
+                behind = message["blocks"] > after
+            else:
+                behind = message["block"] > after + 1
+                if message["block"] == after + 1:
+                    after += 1
+                    yield message
+
+    def _note_status(self, status: dict[str, Any]) -> None:
+        if self.status and self.status["ledger_id"] != status["ledger_id"]:
+            raise QkdpostError(
+                f"{self.address}: the service now has another ledger, so block ids have restarted"
+            )
+        self.status = status
+
+    def _receive(self, seconds: float) -> tuple[bytes, Any]:
+        deadline = time.monotonic() + seconds
+        while not self._ready(deadline - time.monotonic()):
+            if time.monotonic() >= deadline:
+                raise self._no_answer(seconds)
+        kind, *frames = self._socket.recv_multipart()
+        if kind not in (wire.BLOCK, wire.STATUS):
+            raise QkdpostError(f"{self.address}: is not a service's --publish address")
+        return kind, msgpack.unpackb(frames[0])

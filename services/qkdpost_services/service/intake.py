@@ -1,0 +1,116 @@
+"""From a producer's message to the bookkeeper, and the replies that wait for the disk."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from qkdpost import Batch, InputError, Link
+from qkdpost.errors import show
+from qkdpost.formats import wire
+from qkdpost_services.bookkeeper import Bookkeeper
+from qkdpost_services.service.journal import Journal
+
+_SESSIONS_KEPT = 1024
+
+
+@dataclass
+class Tally:
+    """What has come in since the service started."""
+
+    batches: int = 0
+    bad_messages: int = 0
+    repeated_batches: int = 0
+    lost_batches: int = 0
+
+
+class Intake:
+    """A message is counted whole, or nothing is taken from it."""
+
+    def __init__(self, book: Bookkeeper, link: Link, journal: Journal) -> None:
+        self._book, self._link, self._journal = book, link, journal
+        self.tally = Tally()
+        self.stream: str | None = None
+        self._sessions: dict[str, str] = {}
+        self._acks: dict[tuple[bytes, str], str | None] = {}
+        self._refusals: list[list[bytes]] = []
+
+    def from_subscription(self, frames: Sequence[wire.Frame]) -> None:
+        """Take a published message. Batches that were skipped are lost, and become a gap."""
+        try:
+            if (batch := wire.decode(frames, self._link).batch) is None:
+                raise InputError("a resume belongs on --ingest")
+            position = self._book.engine.position(batch.stream)
+            self.tally.repeated_batches += position.repeats(batch)
+            self._count(batch)
+        except InputError as error:
+            self.note_bad_message("--subscribe", str(error))
+            return
+        if lost := (batch.seq or 0) - position.next_seq:
+            self.tally.lost_batches += lost
+            detail = f"{lost:,} before batch {batch.seq} of stream {show(batch.stream)}"
+            self._journal.warn("batches lost", detail)
+
+    def from_producer(self, peer: bytes, frames: Sequence[wire.Frame]) -> None:
+        """Take a message on --ingest. Only the next batch in turn is counted: none is lost."""
+        try:
+            message = wire.decode(frames, self._link)
+        except wire.BadMessage as error:
+            self._refuse(peer, error.stream, error.seq, error)
+            return
+        if message.batch is None:
+            self._resume(peer, message)
+            return
+        batch, position = message.batch, self._book.engine.position(message.stream)
+        seq = batch.seq or 0
+        try:
+            if message.session and message.session != self._sessions.get(
+                batch.stream, message.session
+            ):
+                raise InputError("another producer has taken this stream over")
+            if position.repeats(batch):
+                self.tally.repeated_batches += 1
+            elif seq <= position.next_seq:
+                self._count(batch)
+        except InputError as error:
+            self._refuse(peer, batch.stream, seq, error)
+        else:
+            self._acks.setdefault((peer, batch.stream), None)
+
+    @property
+    def has_replies(self) -> bool:
+        return bool(self._acks or self._refusals)
+
+    def replies(self) -> Iterator[list[bytes]]:
+        """The waiting replies. Ask only after a commit: an acknowledgement promises the disk."""
+        for (peer, stream), session in self._acks.items():
+            position = self._book.engine.position(stream)
+            ack: dict[str, object] = {"stream": stream, "next": position.next_seq}
+            if session is not None:
+                ack |= {"session": session, "last_pulse": position.last_pulse}
+            yield [peer, wire.ACK, wire.pack(ack)]
+        yield from self._refusals
+        self._acks, self._refusals = {}, []
+
+    def note_bad_message(self, socket: str, why: str, **context: object) -> None:
+        self.tally.bad_messages += 1
+        self._journal.warn("message refused", why, socket=socket, **context)
+
+    def _count(self, batch: Batch) -> None:
+        self._book.accept(batch)
+        self.tally.batches += 1
+        if batch.stream != self.stream:
+            self.stream = batch.stream
+            self._journal.log.info("counting stream", stream=batch.stream)
+
+    def _resume(self, peer: bytes, message: wire.Message) -> None:
+        if message.session:
+            # A dead producer's batches may still be queued, and would clash with its successor's.
+            self._sessions.pop(message.stream, None)
+            self._sessions[message.stream] = message.session
+            if len(self._sessions) > _SESSIONS_KEPT:
+                del self._sessions[next(iter(self._sessions))]
+        self._acks[peer, message.stream] = message.session
+
+    def _refuse(self, peer: bytes, stream: str, seq: int, error: InputError) -> None:
+        self.note_bad_message("--ingest", str(error), stream=show(stream), seq=seq)
+        refusal = {"stream": stream, "seq": seq, "error": str(error)}
+        self._refusals.append([peer, wire.REFUSED, wire.pack(refusal)])

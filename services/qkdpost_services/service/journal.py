@@ -1,0 +1,65 @@
+"""The service's log lines, and the recent warnings that a status shows."""
+
+import sys
+import time
+from collections import deque
+
+import structlog
+from structlog.typing import FilteringBoundLogger, Processor
+
+_WARNINGS_KEPT = 20
+_WARNINGS_A_SECOND = 20
+
+
+def make_logger(*, as_json: bool = False, level: str = "info") -> FilteringBoundLogger:
+    """A logger to standard error: readable on a terminal, or one JSON object a line."""
+    render: Processor = structlog.processors.JSONRenderer()
+    if not as_json:
+        render = structlog.dev.ConsoleRenderer(colors=sys.stderr.isatty(), sort_keys=False)
+    stamp = structlog.processors.TimeStamper(fmt="iso" if as_json else "%Y-%m-%d %H:%M:%SZ")
+    logger: FilteringBoundLogger = structlog.wrap_logger(
+        _StandardError(),
+        processors=[structlog.processors.add_log_level, stamp, render],
+        wrapper_class=structlog.make_filtering_bound_logger(level),
+    ).bind()
+    return logger
+
+
+class _StandardError:
+    """A full disk or a closed pipe under the log must not stop the counting."""
+
+    def msg(self, line: str) -> None:
+        try:
+            sys.stderr.write(line + "\n")
+            sys.stderr.flush()
+        except OSError:
+            pass
+
+    debug = info = warning = error = msg
+
+
+class Journal:
+    """Logs warnings at a bounded rate, so that a flood of bad messages cannot fill the disk."""
+
+    def __init__(self, log: FilteringBoundLogger) -> None:
+        self.log = log
+        self._recent: deque[dict[str, object]] = deque(maxlen=_WARNINGS_KEPT)
+        self._this_second = 0
+
+    def warn(self, event: str, detail: str, **context: object) -> None:
+        self._this_second += 1
+        if self._this_second <= _WARNINGS_A_SECOND:
+            self.log.warning(event, detail=detail, **context)
+            text = f"{event.capitalize()}: {detail}"
+            if self._recent and self._recent[-1]["text"] == text:
+                self._recent.pop()
+            self._recent.append({"time": time.time(), "text": text})
+
+    def next_second(self) -> None:
+        if (unlogged := self._this_second - _WARNINGS_A_SECOND) > 0:
+            self.log.warning("more warnings were counted but not logged", count=unlogged)
+        self._this_second = 0
+
+    def recent(self) -> list[dict[str, object]]:
+        """Oldest first."""
+        return list(self._recent)

@@ -1,0 +1,64 @@
+"""The status map, which heartbeats, the control socket and the dashboard all show."""
+
+import time
+from dataclasses import asdict
+from typing import Any
+
+from qkdpost import Config
+from qkdpost_services.bookkeeper import Bookkeeper
+from qkdpost_services.service.intake import Intake
+from qkdpost_services.service.journal import Journal
+
+
+class Status:
+    """It tells only of records and blocks that are on disk."""
+
+    def __init__(self, config: Config, book: Bookkeeper, intake: Intake, journal: Journal) -> None:
+        self._book, self._intake, self._journal = book, intake, journal
+        self._settings = {
+            "link": config.link.to_map(),
+            "method": config.method,
+            "block_rule": config.block.model_dump(exclude_none=True),
+            "ledger_id": book.ledger.id,
+        }
+        self._started = self._counted_at = self._rate_since = time.monotonic()
+        self._records = self._records_before = book.engine.progress.records
+        self._rate = 0.0
+        self._preview: tuple[object, dict[str, Any] | None] = (None, None)
+        self.storage_error: str | None = None
+
+    def note_commit(self) -> None:
+        if self._book.engine.progress.records != self._records:
+            self._records, self._counted_at = self._book.engine.progress.records, time.monotonic()
+
+    def next_second(self) -> None:
+        now = time.monotonic()
+        self._rate = (self._records - self._records_before) / max(now - self._rate_since, 1e-3)
+        self._records_before, self._rate_since = self._records, now
+
+    def to_map(self) -> dict[str, Any]:
+        now = time.monotonic()
+        return {
+            "time": time.time(),
+            "uptime_s": now - self._started,
+            "idle_s": now - self._counted_at,
+            "records": self._records,
+            "records_per_s": self._rate,
+            **asdict(self._intake.tally),
+            **self._book.ledger.totals().to_status(),
+            **self._settings,
+            "stream": self._intake.stream,
+            "open_block": None if self.storage_error else self._open_block(),
+            "storage_error": self.storage_error,
+            "warnings": self._journal.recent(),
+        }
+
+    def _open_block(self) -> dict[str, Any] | None:
+        if (block := self._book.engine.open_block) is None:
+            return None
+        state = block, self._intake.tally.batches
+        if self._preview[0] != state:
+            preview = {**block.result(), "fill": block.fill, "key_detections": block.key_detections}
+            del preview["segments"]
+            self._preview = state, preview
+        return self._preview[1]
