@@ -19,6 +19,7 @@ COMMANDS = {
         "simulate": "Make records, or time tags, of a simulated link.",
         "tags": "Tell what a time-tag file holds.",
         "sift": "Turn time tags and Alice's pattern into records.",
+        "cut": "Cut one block out of the raw key that sift wrote.",
     },
     "Make keys": {
         "finalize": "Report a block's leak and get its final length.",

@@ -1,0 +1,22 @@
+import click
+
+from qkdpost_services.cli.options import whole
+from qkdpost_services.cli.settling import Target, target_options
+
+
+@click.command("finalize")
+@click.option("--block", type=whole(1), required=True, help="The block's id.")
+@click.option("--leak-bits", type=whole(0), required=True, help="Every bit that was disclosed.")
+@click.option("--key-errors", metavar="N,N,…", help="The errors found, one count per intensity.")
+@target_options
+def command(block: int, leak_bits: int, key_errors: str | None, target: Target) -> None:
+    """Report error correction's leak, and get the block's final length.
+
+    Count syndromes, frames that failed, and anything else about the key that was sent in either
+    direction. A block's leak can be reported once. one-decoy also needs --key-errors.
+    """
+    errors = None
+    if key_errors is not None:
+        errors = [whole(0)(count) for count in key_errors.strip("[]").replace(",", " ").split()]
+    with target.open() as books:
+        target.show(books.finalize(block, leak_bits, errors))

@@ -1,0 +1,18 @@
+from pathlib import Path
+
+import click
+
+from qkdpost_services import curve
+from qkdpost_services.cli.options import FILE
+
+
+@click.command("keygen")
+@click.argument("name", type=FILE)
+def command(name: Path) -> None:
+    """Make a CURVE key pair: NAME.key to hand out, and NAME.key_secret to keep.
+
+    The service and each client need one. docs/security.md shows how they are used.
+    """
+    public, secret = curve.generate(name)
+    click.echo(f"{public}\tpublic: give it to the other side")
+    click.echo(f"{secret}\tsecret: keep it on this machine")
