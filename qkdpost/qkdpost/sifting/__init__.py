@@ -1,0 +1,13 @@
+"""From Bob's time tags and Alice's pattern to records and raw keys.
+
+The way of a tag: `clicks` (with `sync`) → `clock` → `locking` (with `offset` and `wiring`) →
+`pairing` → `watch` → `sifter`. Whether a click is kept depends on times, and on pulses that are
+left out; never on its own settings or outcome.
+"""
+
+from qkdpost.sifting.cut import cut_key
+from qkdpost.sifting.pattern import Pattern
+from qkdpost.sifting.raw_key import RawKeyWriter
+from qkdpost.sifting.sifter import Sifter
+
+__all__ = ["Pattern", "RawKeyWriter", "Sifter", "cut_key"]

@@ -1,0 +1,128 @@
+"""From a file's tags to Bob's clicks: in order, by Alice's clock, with delays taken off.
+
+A click's channel is its detector's place in the config. LOST tags stay among the clicks.
+"""
+
+import hashlib
+import itertools
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from qkdpost.config.sift import SiftSettings
+from qkdpost.errors import InputError
+from qkdpost.sifting.sync import SyncClock
+from qkdpost.timetags.order import in_order
+from qkdpost.timetags.reader import TagReader
+from qkdpost.timetags.tags import LOST, NO_TAGS, SYNC, Tags, join
+
+NAMING_TAGS = 1024
+"""The first lock takes more than these, so the stream's id tells nothing about the key."""
+
+_IGNORED = -1
+_PERIOD_TOLERANCE = 0.02
+
+
+class Queue:
+    """Tags by number, whatever the size of the chunks that they arrive in."""
+
+    def __init__(self, chunks: Iterable[Tags]) -> None:
+        self._chunks, self._head = iter(chunks), NO_TAGS
+        self.seen = 0
+
+    def peek(self, count: int) -> Tags:
+        """The next `count` tags; fewer only at the end."""
+        pieces, size = [self._head], len(self._head)
+        while size < count and (tags := next(self._chunks, None)) is not None:
+            pieces.append(tags)
+            size += len(tags)
+            self.seen += len(tags)
+        self._head = join(pieces)
+        return self._head[:count]
+
+    def drop(self, count: int) -> None:
+        self._head = self._head[count:]
+
+    def rest(self) -> Iterator[Tags]:
+        return itertools.chain([self._head], self._chunks)
+
+
+class Clicks(Queue):
+    """Bob's clicks. Building this reads the file's first tags, for its id and its period."""
+
+    def __init__(self, reader: TagReader, settings: SiftSettings, rate_hz: float | None) -> None:
+        self._source, self._settings = reader.source, settings
+        tags = Queue(reader)
+        first_times = tags.peek(NAMING_TAGS).times.astype("<i8").tobytes()
+        self.stream = f"tags-{hashlib.sha256(first_times).hexdigest()[:16]}"
+
+        stated = settings.period_ps or (rate_hz and 1e12 / rate_hz)
+        clicks: Iterable[Tags] = self._by_detector(tags.rest())
+        if counted := self._source.sync_period_ps:
+            self.period_ps = counted / self._pulses_per_sync(counted, stated)
+        elif settings.sync_channel is not None:
+            pulses = settings.pulses_per_sync or 1
+            clicks = sync = SyncClock(clicks, stated and stated * pulses, self._source)
+            self._pulses_per_sync(sync.spacing_ps, stated, some_missing=True)
+            self.period_ps = sync.period_ps / pulses
+        elif stated:
+            self.period_ps = stated
+        else:
+            raise InputError(
+                "the config gives no pulse clock: "
+                "set link.pulse_rate_hz, sift.period_ps or sift.sync_channel"
+            )
+        self.gate_ps = settings.gate_ps or self.period_ps / 2
+        if self.gate_ps > self.period_ps * (1 + _PERIOD_TOLERANCE):
+            raise InputError(
+                f"sift.gate_ps = {self.gate_ps:g}: must not exceed the pulse period of "
+                f"{self.period_ps:g} ps"
+            )
+        super().__init__(self._without_delays(clicks))
+
+    def _pulses_per_sync(
+        self, spacing_ps: float, period_ps: float | None, *, some_missing: bool = False
+    ) -> int:
+        """The configured or evident number, checked against the syncs' spacing."""
+        pulses = self._settings.pulses_per_sync
+        if period_ps is None and spacing_ps >= 1:
+            return pulses or 1
+        measured = spacing_ps / (period_ps or 1)
+        pulses = pulses or max(1, round(measured))
+        too_far = measured > pulses * (1 + _PERIOD_TOLERANCE) and not some_missing
+        if too_far or measured < pulses * (1 - _PERIOD_TOLERANCE):
+            raise self._source.error(
+                f"its syncs are {spacing_ps:,.0f} ps apart, which is {measured:.6g} pulses and "
+                f"not {pulses}: check sift.pulses_per_sync and the pulse rate"
+            )
+        return pulses
+
+    def _by_detector(self, chunks: Iterable[Tags]) -> Iterator[Tags]:
+        roles = {each.channel: index for index, each in enumerate(self._settings.detectors)}
+        sync = None if self._source.sync_period_ps else self._settings.sync_channel
+        if isinstance(sync, int):
+            roles[sync] = SYNC
+        below = min(roles) - 1
+        table = np.full(max(roles) - below + 2, _IGNORED, np.int32)
+        table[[channel - below for channel in roles]] = list(roles.values())
+        for tags in chunks:
+            found = table.take(tags.channels - below, mode="clip")
+            if tags.channels.min(initial=0) <= SYNC:
+                special = tags.channels <= (SYNC if sync == "sync" else LOST)
+                found ^= (found ^ tags.channels) * special
+            used = found != _IGNORED
+            mapped = Tags(tags.times, found)
+            yield mapped if used.all() else mapped[used.nonzero()[0]]
+
+    def _without_delays(self, chunks: Iterable[Tags]) -> Iterable[Tags]:
+        delays = np.array([each.delay_ps for each in self._settings.detectors], np.int64)
+        # A LOST tag goes back as far as any click: none after it may pass for a whole pulse.
+        table = np.append(delays.max(), delays)
+        if not (spread := int(np.ptp(delays))):
+            return chunks
+        shifted = (
+            Tags(tags.times - table.take(tags.channels + 1, mode="clip"), tags.channels)
+            for tags in filter(len, chunks)
+        )
+        flagged = ((tags, bool((tags.times[1:] >= tags.times[:-1]).all())) for tags in shifted)
+        return in_order(flagged, spread, self._source)

@@ -1,0 +1,186 @@
+"""The pulse clock, from the times of the clicks themselves.
+
+A click at x periods is the unit vector exp(2πix). The vectors of Alice's photons point one way,
+and those of background clicks cancel, so the sum over a group of clicks gives the clock's phase.
+Nothing here knows Alice's settings.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qkdpost.sifting.states import Slots
+from qkdpost.timetags.tags import Tags, Times
+
+Periods = NDArray[np.float64]
+
+_GROUP_POWER = 64
+"""Groups are sized for |sum|² / clicks to reach this. Without a clock it is about 1."""
+
+_LEAST_GROUP_POWER = 12
+_LARGEST_STEP = 0.25
+"""In periods, from one group to the next. A step of ½ could not be told from one of −½."""
+
+_LONGEST_SILENCE = 256
+"""In mean spacings between clicks."""
+
+_RATE_GROUPS = 32
+_MAX_BINS = 2**21
+
+
+@dataclass(frozen=True)
+class Clock:
+    """At `time` the clock stood at `pulse` + `phase`, and it advances by `rate` a picosecond."""
+
+    time: int
+    pulse: int
+    phase: float
+    rate: float
+    group: int
+    """How many clicks one reading of the phase takes."""
+    spacing_ps: float
+    """The mean time between clicks."""
+
+    def periods(self, times: Times) -> Periods:
+        """Where the clock expects `times`, counted from `pulse`."""
+        periods = (times - self.time).astype(np.float64)
+        periods *= self.rate
+        periods += self.phase
+        return periods
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Each click's nearest pulse and its distance from it, and the clock at the last clicks."""
+
+    slots: Slots
+    offsets: NDArray[np.float32]
+    """In periods."""
+    clock: Clock
+
+
+def find_clock(clicks: Tags, period_ps: float, drift_ppm: float) -> Clock | None:
+    """The clock within `drift_ppm` of the period, if the clicks have one.
+
+    Each detector's spectrum is taken alone, so that wrong delays cannot cancel the peak.
+    """
+    periods = (clicks.times - clicks.times[0]) / period_ps
+    span = float(periods[-1]) + 1
+    reach = min(drift_ppm * 1e-6, _MAX_BINS / 16 / span)  # keeps the transform small
+    bins = 2 ** max(6, math.ceil(math.log2(16 * reach * span)))
+    # The transform covers 4 spans: its frequencies are a quarter of the peak's width apart.
+    places = (periods * (bins / (4 * span))).astype(np.intp)
+    vectors = np.exp(2j * np.pi * (periods % 1))
+    detectors = [clicks.channels == channel for channel in np.unique(clicks.channels)]
+    power = np.zeros(bins)
+    for mine in detectors:
+        samples = np.zeros(bins, np.complex64)
+        np.add.at(samples, places[mine], vectors[mine].astype(np.complex64))
+        power += np.abs(np.fft.fft(samples)) ** 2 / np.count_nonzero(mine)
+    peak = int(power.argmax())
+    if power[peak] < math.log(bins) + 25 + 3 * len(detectors):
+        return None
+    below, top, above = np.sqrt(power.take([peak - 1, peak, peak + 1], mode="wrap"))
+    between = (above - below) / (2 * (2 * top - below - above))  # the vertex of a parabola
+    shift = ((peak + bins // 2) % bins - bins // 2 + between) / (4 * span)
+
+    vectors *= np.exp(-2j * np.pi * shift * periods)
+    strength = sum(abs(vectors[mine].sum()) for mine in detectors) / len(clicks)
+    return Clock(
+        time=int(clicks.times[0]),
+        pulse=0,
+        phase=0.0,
+        rate=float(1 - shift) / period_ps,
+        group=math.ceil(_GROUP_POWER / strength**2),
+        spacing_ps=span * period_ps / len(clicks),
+    )
+
+
+def mean_phase(periods: Periods) -> tuple[float, float]:
+    """The direction of the clicks' summed vectors, in periods, and its |sum|² / clicks."""
+    total = np.exp(2j * np.pi * (periods % 1)).sum()
+    return float(np.angle(total)) / math.tau, abs(total) ** 2 / max(1, len(periods))
+
+
+def before_silence(times: Times, clock: Clock) -> int:
+    """How many clicks come before a silence so long that pulses could be miscounted over it."""
+    silent = times[1:] - times[:-1] > int(_LONGEST_SILENCE * clock.spacing_ps)
+    return int(silent.argmax()) + 1 if silent.any() else len(times)
+
+
+def read_clock(times: Times, clock: Clock, gate_ps: float) -> Reading | None:
+    """Follow the clock as far as it is steady, if that is for two groups of clicks or more."""
+    if len(times) < 2 * clock.group:
+        return None
+    starts = np.arange(len(times) // clock.group) * clock.group
+    sizes = np.diff(starts, append=len(times))  # the last group takes the remainder
+    periods = clock.periods(times)
+    centres = np.add.reduceat(periods, starts) / sizes
+    # Differences within a group are small, so single precision does from here on.
+    nearest = np.rint(periods)
+    offsets = (periods - nearest).astype(np.float32)
+    levers = (periods - centres.repeat(sizes)).astype(np.float32)
+
+    phases, power = _group_phases(offsets, starts, sizes, harmonic=1)
+    steps = np.diff(phases, prepend=0)
+    steps -= np.rint(steps)
+    lost = (power < _LEAST_GROUP_POWER) | (np.abs(steps) > _LARGEST_STEP)
+    if lost.any():
+        return read_clock(times[: starts[lost.argmax()]], clock, gate_ps)
+    phases = steps.cumsum()
+    offsets -= _line(phases, centres, levers, sizes)
+
+    # A gate that is a small part of the period needs a finer phase: higher harmonics give it.
+    harmonic = 4
+    while 2 * harmonic * gate_ps * clock.rate <= 1:
+        finer, finer_power = _group_phases(offsets, starts, sizes, harmonic)
+        if finer_power.mean() < power.mean() / 4:
+            break
+        offsets -= _line(finer, centres, levers, sizes)
+        phases += finer
+        harmonic *= 4
+
+    whole = np.rint(offsets)
+    offsets -= whole
+    nearest += whole
+    slots = nearest.astype(np.int64)
+    slots += clock.pulse
+    return Reading(slots, offsets, _advance(clock, times, centres, phases))
+
+
+def _group_phases(
+    offsets: NDArray[np.float32], starts: Slots, sizes: Slots, harmonic: int
+) -> tuple[Periods, Periods]:
+    angles = offsets * np.float32(math.tau * harmonic)
+    x = np.add.reduceat(np.cos(angles), starts).astype(np.float64)
+    y = np.add.reduceat(np.sin(angles), starts).astype(np.float64)
+    return np.arctan2(y, x) / (math.tau * harmonic), (x * x + y * y) / sizes
+
+
+def _line(
+    phases: Periods, centres: Periods, levers: NDArray[np.float32], sizes: Slots
+) -> NDArray[np.float32]:
+    """The phase at each click: its group's, along the slope between the groups on either side."""
+    slopes = np.gradient(phases) / np.maximum(np.gradient(centres), 1)
+    line = slopes.astype(np.float32).repeat(sizes)
+    line *= levers
+    line += phases.astype(np.float32).repeat(sizes)
+    return line
+
+
+def _advance(clock: Clock, times: Times, centres: Periods, phases: Periods) -> Clock:
+    """The clock as the last groups read it."""
+    back = max(0, len(centres) - _RATE_GROUPS)
+    slope = (phases[-1] - phases[back]) / max(centres[-1] - centres[back], 1)
+    end = float(clock.periods(times[-1:])[0])
+    end -= phases[-1] + slope * (end - centres[-1])
+    return replace(
+        clock,
+        time=int(times[-1]),
+        pulse=clock.pulse + round(end),
+        phase=float(end - round(end)),
+        rate=float(clock.rate * (1 - slope)),
+        spacing_ps=max(1.0, (int(times[-1]) - int(times[0])) / len(times)),
+    )

@@ -1,0 +1,74 @@
+"""Following a locked clock, frame by frame, for as long as the times of the clicks allow."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from qkdpost.sifting.clicks import Clicks
+from qkdpost.sifting.clock import Reading, before_silence, read_clock
+from qkdpost.sifting.lock import Lock
+from qkdpost.sifting.states import Slots
+from qkdpost.timetags.tags import LOST, Channels, Tags, Times
+
+_FRAME_CLICKS = 2**15
+_FRAME_PS = 2 * 10**11
+"""About the longest that a frame lasts, so that a slow link's records are not kept waiting."""
+
+_LEAST_GROUPS = 12
+
+
+class Frames:
+    """Iterating gives the pulse and the detector of each click in the gate.
+
+    Frames are cut by counting clicks, so the same tags give the same pulses however they arrive.
+    Afterwards, `trouble` tells why the clock was lost, or is None if the clicks ended.
+    """
+
+    def __init__(self, clicks: Clicks, lock: Lock, tally: Counter[str]) -> None:
+        self._clicks, self._tally = clicks, tally
+        self.clock, self.last_pulse = lock.clock, lock.last_pulse
+        self.trouble: str | None = None
+
+    def __iter__(self) -> Iterator[tuple[Slots, Channels]]:
+        at_end = False
+        while not (at_end or self.trouble):
+            group = self.clock.group
+            size = min(_FRAME_CLICKS, int(_FRAME_PS / self.clock.spacing_ps))
+            size = max(size, _LEAST_GROUPS * group)
+            clicks = self._clicks.peek(size)
+            at_end = len(clicks) < size
+            times = self._unbroken(clicks)
+            reading = read_clock(times, self.clock, self._clicks.gate_ps)
+            end = len(reading.slots) if reading else 0
+            if end < len(times) and len(times) >= 2 * group:
+                self.trouble = "the pulse clock faded or jumped"
+            if reading:
+                # The last groups' phases depend on what follows, so they wait for the next frame.
+                # Before trouble or the end they are left out: a longer file gives the same records.
+                edge = reading.slots[(end // group - 2) * group]
+                end = int(reading.slots.searchsorted(edge, side="right"))
+                self.clock = reading.clock
+                self._clicks.drop(end)
+                yield self._in_gate(reading, clicks.channels[:end])
+
+    def _unbroken(self, clicks: Tags) -> Times:
+        """The times up to the first overflow or silence."""
+        times = clicks.times
+        if clicks.channels.min(initial=0) == LOST:
+            times, self.trouble = times[: clicks.channels.argmin()], "the tagger overflowed"
+        if (before := before_silence(times, self.clock)) < len(times):
+            times, self.trouble = times[:before], "the detectors fell silent"
+        return times
+
+    def _in_gate(self, reading: Reading, detectors: Channels) -> tuple[Slots, Channels]:
+        slots, offsets = reading.slots[: len(detectors)], reading.offsets[: len(detectors)]
+        inside = np.abs(offsets) <= self._clicks.gate_ps * self.clock.rate / 2
+        inside &= slots > self.last_pulse
+        self._tally["locked_clicks"] += len(slots)
+        if not inside.all():
+            kept = inside.nonzero()[0]
+            self._tally["outside_gate"] += len(slots) - len(kept)
+            slots, detectors = slots.take(kept), detectors.take(kept)
+        self.last_pulse = int(slots.max(initial=self.last_pulse))
+        return slots, detectors

@@ -1,0 +1,237 @@
+"""Finding the pulse clock and the offset to Alice's pattern, on clicks that are then left out."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qkdpost.config.link import Link
+from qkdpost.config.sift import SiftSettings
+from qkdpost.errors import InputError
+from qkdpost.sifting.clicks import Clicks
+from qkdpost.sifting.clock import (
+    Clock,
+    Reading,
+    before_silence,
+    find_clock,
+    mean_phase,
+    read_clock,
+)
+from qkdpost.sifting.lock import Lock
+from qkdpost.sifting.offset import SURE_BITS, Match, candidates, compare
+from qkdpost.sifting.pattern import Pattern
+from qkdpost.sifting.states import detector_states
+from qkdpost.sifting.wiring import DetectorClicks, faults
+from qkdpost.timetags.tags import LOST, Tags, Times
+
+LOCK_CLICKS = 2048
+MAX_ERROR_RATE = 0.3
+MAX_CLICKS_BEFORE_CLOCK = 2**21
+
+_FAINT_FACTOR = 16
+"""Every so many failures, as many times more clicks are tried: the light may be faint."""
+
+_NOMINATING_CLICKS = (256, 512, 1024)
+"""One entry for each search. More clicks find a noisier signal, and take longer."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Window:
+    """Clicks with a steady clock. Its pulses count from the first of them."""
+
+    clicks: Tags
+    reading: Reading
+    shifts_ps: Times
+
+
+class Locker:
+    """Takes clicks off the queue until they give a lock."""
+
+    def __init__(
+        self, clicks: Clicks, pattern: Pattern, settings: SiftSettings, link: Link, name: str
+    ) -> None:
+        self._clicks, self._pattern, self._settings = clicks, pattern, settings
+        self._link, self._name = link, name
+        self._states = detector_states(settings)
+
+    def first(self) -> Lock:
+        if lock := self._search(None, -1):
+            return lock
+        seen, period = self._clicks.seen, self._clicks.period_ps
+        if seen < LOCK_CLICKS:
+            raise InputError(
+                f"{self._name}: no lock: the channels of sift.detectors have {seen:,} clicks, and "
+                f"a lock takes {LOCK_CLICKS:,}. `qkdpost tags` lists the file's channels"
+            )
+        raise InputError(
+            f"{self._name}: no lock: {seen:,} clicks show no steady pulse clock within "
+            f"{self._settings.max_drift_ppm:g} ppm of a period of {period:,.9g} ps. Check the "
+            "pulse rate, sift.max_drift_ppm and, with a sync, sift.pulses_per_sync"
+        )
+
+    def again(self, lost: Clock, last_pulse: int) -> Lock | None:
+        """A new lock beyond `last_pulse`, or None if the clicks end first."""
+        return self._search(lost, last_pulse)
+
+    def _search(self, known: Clock | None, last_pulse: int) -> Lock | None:
+        settings, best, reach = self._settings, None, 0
+        not_before = -math.inf
+        for attempt, nominating in enumerate(_NOMINATING_CLICKS):
+            window = self._next_window(not_before, patient=last_pulse >= 0)
+            if window is None:
+                break
+            clock, slots = window.reading.clock, window.reading.slots
+            start = window.clicks.times[:1]
+            known = known or replace(clock, time=int(start[0]), pulse=settings.first_pulse)
+            elapsed = round(float(known.periods(start)[0]))
+            expected = known.pulse + elapsed
+            # Light may have begun a window before the one in which the clock was found.
+            reach = settings.search_pulses + 2 * int(slots[-1])
+            reach += math.ceil(2e-6 * settings.max_drift_ppm * abs(elapsed))
+            offsets = self._offsets(expected, reach, last_pulse)
+            match = self._best_match(window, offsets, expected, nominating)
+            if match.bits >= SURE_BITS and match.error_rate <= MAX_ERROR_RATE:
+                return self._lock(window, match, last_pulse)
+            best = match if best is None or match.bits > best.bits else best
+            if attempt and last_pulse < 0:  # Alice may send idle pulses before her pattern
+                not_before = known.time + (settings.search_pulses - known.pulse) / known.rate
+        if best is None:
+            return None
+        raise self._no_match(best, known.pulse if known and last_pulse < 0 else expected, reach)
+
+    def _next_window(self, not_before: float, *, patient: bool) -> _Window | None:
+        failures, queue = 0, self._clicks
+        while patient or failures * LOCK_CLICKS < MAX_CLICKS_BEFORE_CLOCK:
+            clicks = queue.peek(LOCK_CLICKS)
+            if len(clicks) < LOCK_CLICKS:
+                break
+            if (lost := np.flatnonzero(clicks.channels == LOST)).size:
+                queue.drop(int(lost[-1]) + 1)
+                continue
+            if int(clicks.times[0]) >= not_before:
+                failures += 1
+                size = LOCK_CLICKS * (1 if failures % _FAINT_FACTOR else _FAINT_FACTOR)
+                if window := self._steady_window(queue.peek(size)):
+                    queue.drop(len(window.clicks))
+                    return window
+            queue.drop(LOCK_CLICKS)
+        return None
+
+    def _steady_window(self, clicks: Tags) -> _Window | None:
+        period, drift = self._clicks.period_ps, self._settings.max_drift_ppm
+        if (clicks.channels == LOST).any() or not (clock := find_clock(clicks, period, drift)):
+            return None
+        if 4 * clock.group > len(clicks) or before_silence(clicks.times, clock) < len(clicks):
+            return None
+        shifts = self._shifts(clicks, clock)
+        times = clicks.times - shifts[clicks.channels]
+        clock = replace(clock, phase=-mean_phase(clock.periods(times[: clock.group]))[0])
+        reading = read_clock(times, clock, self._clicks.gate_ps)
+        if reading is None or len(reading.slots) < len(clicks):
+            return None
+        return _Window(clicks, reading, shifts)
+
+    def _shifts(self, clicks: Tags, clock: Clock) -> Times:
+        """For each detector whose delay is clearly wrong, what makes it meet the busiest."""
+        periods = clock.periods(clicks.times)
+        found = [
+            mean_phase(periods[clicks.channels == index]) for index in range(len(self._states))
+        ]
+        phases, powers = np.transpose(found)
+        late = (phases - phases[powers.argmax()] + 0.5) % 1 - 0.5
+        clear = (np.abs(late) > 0.1) & (late**2 * powers > 0.5)  # over 6 standard deviations
+        shifts: Times = np.rint(late * clear / clock.rate).astype(np.int64)
+        return shifts
+
+    def _offsets(self, expected: int, reach: int, last_pulse: int) -> range:
+        length = len(self._pattern)
+        if self._pattern.repeats:
+            reach = min(reach, length // 2)
+            return range(expected - reach, expected + reach + 1)
+        lowest = expected - reach if last_pulse < 0 else max(expected - reach, last_pulse - 1)
+        return range(lowest, min(expected + reach + 1, length))
+
+    def _best_match(self, window: _Window, offsets: range, expected: int, nominating: int) -> Match:
+        """The first match that is sure, or else the best. Wrong wiring is refused on the way."""
+        reading, pattern = window.reading, self._pattern
+        in_gate = np.abs(reading.offsets) <= self._clicks.gate_ps * reading.clock.rate / 2
+        order = reading.slots[in_gate].argsort(kind="stable")
+        slots = reading.slots[in_gate][order]
+        detectors = window.clicks.channels[in_gate][order]
+        states = self._states[detectors]
+        best = Match(expected, 0, 0)
+        if not len(slots):
+            return best
+        if not pattern.repeats:  # the pattern may begin within the window, but not after it
+            offsets = range(max(offsets.start, -int(slots[len(slots) // 2])), offsets.stop)
+        last = slice(-nominating, None)
+        for offset, tried in candidates(pattern, slots[last], states[last], offsets, expected):
+            match = compare(pattern, slots, states, offset, tried)
+            each = (detectors == index for index in range(len(self._states)))
+            alone = (compare(pattern, slots[mine], states[mine], offset, tried) for mine in each)
+            if match.bits >= SURE_BITS or any(one.bits >= SURE_BITS for one in alone):
+                self._check_wiring(window, offset)
+                return match
+            best = match if not best.compared or match.bits > best.bits else best
+        return best
+
+    def _by_detector(self, window: _Window) -> list[DetectorClicks]:
+        reading, found = window.reading, []
+        for index, detector in enumerate(self._settings.detectors):
+            mine = window.clicks.channels == index
+            slots = np.maximum.accumulate(reading.slots[mine])
+            states = np.full(len(slots), self._states[index])
+            offsets_ps = reading.offsets[mine].astype(np.float64) / reading.clock.rate
+            shift = float(window.shifts_ps[index])
+            found.append(
+                DetectorClicks(detector, slots, states, offsets_ps, shift, self._clicks.gate_ps)
+            )
+        return found
+
+    def _check_wiring(self, window: _Window, offset: int) -> None:
+        detectors = self._by_detector(window)
+        found = list(faults(detectors, self._pattern, offset, 1 / window.reading.clock.rate))
+        bob = self._link.key_basis_probability[1]
+        for each in detectors:
+            share = bob if each.detector.basis == self._link.key_basis else 1 - bob
+            peers = sum(other.detector.basis == each.detector.basis for other in detectors)
+            if not len(each.slots) and len(window.clicks) * share / peers > 25:
+                found.append(f"channel {each.detector.channel} has no clicks")
+        if found:
+            raise InputError(f"{self._name}: sift.detectors does not fit: {'; '.join(found)}")
+
+    def _lock(self, window: _Window, match: Match, last_pulse: int) -> Lock:
+        slots, clock, offset = window.reading.slots, window.reading.clock, match.offset
+        if self._pattern.repeats:  # whole cycles are a matter of naming: pulses need only rise
+            early = last_pulse + 1 - (offset + int(slots[0]))
+            offset += max(0, -(-early // len(self._pattern))) * len(self._pattern)
+        return Lock(
+            clock=replace(clock, pulse=clock.pulse + offset),
+            first_pulse=max(0, int(slots[0]) + offset),
+            last_pulse=int(slots.max()) + offset,
+            match=match,
+            drift_ppm=(clock.rate * self._clicks.period_ps - 1) * 1e6,
+            timing={
+                each.detector.channel: (each.centre_ps, float(each.in_gate.mean()))
+                for each in self._by_detector(window)
+                if len(each.slots)
+            },
+        )
+
+    def _no_match(self, best: Match, expected: int, reach: int) -> InputError:
+        pattern = self._pattern
+        if not best.compared and not pattern.repeats and expected >= len(pattern):
+            return pattern_too_short(pattern, expected)
+        return InputError(
+            f"{self._name}: no lock: the clicks have a pulse clock, but within {reach:,} pulses of "
+            f"pulse {expected:,} they do not match {pattern.name}. The best offset leaves "
+            f"{best.errors} errors in {best.compared} bits. Check the pattern, the detectors' "
+            "bases, and sift.first_pulse and sift.search_pulses"
+        )
+
+
+def pattern_too_short(pattern: Pattern, pulse: int) -> InputError:
+    return InputError(
+        f"{pattern.name}: the pattern ends after {len(pattern):,} pulses, but the run goes on to "
+        f"pulse {pulse:,}. If Alice repeats it, pass --repeating; the key is then not secret"
+    )

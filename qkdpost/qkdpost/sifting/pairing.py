@@ -1,0 +1,72 @@
+"""From clicks to one outcome a pulse, and from both sides' states to records."""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qkdpost.config.link import Link
+from qkdpost.records import ALICE_Z, BOB_Z, ERROR, INTENSITY, UNKNOWN, Codes
+from qkdpost.sifting.states import BASIS, BIT, Slots, States
+
+Places = NDArray[np.intp]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outcomes:
+    """Each pulse with a click, and Bob's state for it."""
+
+    pulses: Slots
+    bob: States
+    doubles: Places
+    both_bases: Places
+    """The double clicks whose basis was drawn."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Paired:
+    """Records, and the states behind them, which hold key bits."""
+
+    outcomes: Outcomes
+    alice: States
+    codes: Codes
+
+
+def one_per_pulse(slots: Slots, states: States, link: Link) -> Outcomes:
+    """A double click gets a random bit, and if it spans both bases a random basis, at Bob's odds.
+
+    Dropping it would let Eve choose which pulses count.
+    """
+    later = (slots[1:] <= slots[:-1]).nonzero()[0] + 1
+    if not len(later):
+        return Outcomes(slots, states, later, later)
+    if (slots[later] < slots[later - 1]).any():  # two readings of the phase at a period's edge
+        return one_per_pulse(np.maximum.accumulate(slots), states, link)
+    firsts = np.ones(len(slots), np.bool_)
+    firsts[later] = False
+    bob = states[firsts]
+    owners = later - np.arange(1, len(later) + 1)
+    differences = states[later] ^ bob[owners]
+    doubles = np.unique(owners[differences != 0])
+    both_bases = np.unique(owners[differences & BASIS != 0])
+
+    bob[doubles] = bob[doubles] & BASIS | np.frombuffer(os.urandom(len(doubles)), np.uint8) & BIT
+    draws = np.frombuffer(os.urandom(8 * len(both_bases)), np.uint64)
+    set_basis(bob, both_bases, draws < int(link.key_basis_probability[1] * 2**64), link)
+    return Outcomes(slots[firsts], bob, doubles, both_bases)
+
+
+def set_basis(bob: States, places: Places, in_key_basis: NDArray[np.bool_], link: Link) -> None:
+    in_z = in_key_basis == bool(link.key_basis_bit)
+    bob[places] = bob[places] & BIT | in_z * np.uint8(BASIS)
+
+
+def pair(outcomes: Outcomes, alice: States, link: Link) -> Paired:
+    """Only a pulse with both sides in the test basis tells whether their bits differ."""
+    bob = outcomes.bob
+    codes = alice & (INTENSITY | ALICE_Z) | (bob & BASIS) * np.uint8(BOB_Z // BASIS)
+    tested = codes & (ALICE_Z | BOB_Z) == (ALICE_Z | BOB_Z) * (1 - link.key_basis_bit)
+    codes |= ((alice ^ bob) & BIT) * np.uint8(ERROR // BIT) * tested
+    codes |= ~tested * np.uint8(UNKNOWN)
+    return Paired(outcomes, alice, codes)

@@ -1,0 +1,75 @@
+"""Signs that a pattern is not the random one that the config, and so the proof, assumes."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qkdpost.config.link import Link
+from qkdpost.errors import InputError
+from qkdpost.records import INTENSITY
+from qkdpost.sifting.pattern import Pattern
+from qkdpost.sifting.states import BASIS, BIT
+
+_SAMPLE = 2**18
+_SURPRISE = 25
+"""In nats. An honest pattern is refused less than once in 10⁹ runs."""
+
+_WORD = 64
+_CONFIRMING_BITS = 1024
+_MAX_STRIDES = 2**17
+
+
+def check_shares(pattern: Pattern, link: Link, first: int) -> None:
+    """Refuse a pattern whose pulses from `first` on are not mixed as the config says."""
+    states = pattern.read(first, min(_SAMPLE, len(pattern)))
+    alice = link.key_basis_probability[0]
+    shares = [
+        (f"intensity {index}", states & INTENSITY == index, share, "link.probabilities")
+        for index, share in enumerate(link.probabilities)
+    ]
+    in_key_basis = states & BASIS == BASIS * link.key_basis_bit
+    shares.append((f"basis {link.key_basis}", in_key_basis, alice, "link.key_basis_probability"))
+    shares.append(("bit 1", states & BIT != 0, 0.5, "BB84"))
+    for what, has, expected, rule in shares:
+        found = float(has.mean()) if len(has) else expected
+        pairs = (found, expected), (1 - found, 1 - expected)
+        if len(has) * sum(p * math.log(p / q) for p, q in pairs if p) > _SURPRISE:
+            raise InputError(
+                f"{pattern.name}: {found:.2%} of {len(has):,} pulses from pulse {first} on have "
+                f"{what}, but {rule} says {expected:.2%}: a key length would be wrong"
+            )
+
+
+def find_repeat(pattern: Pattern, first: int) -> int | None:
+    """A distance at which Alice's bits from pulse `first` on come again, if there is one.
+
+    Baby steps and giant steps: the words at each of the next m pulses are compared with the word
+    at every m-th pulse. Whatever the period, some pair of them is one period apart.
+    """
+    stride = max(math.isqrt(16 * len(pattern)), len(pattern) // _MAX_STRIDES, 1)
+    near = _words(_bits(pattern, first, stride + _WORD - 1))
+    order = near.argsort(kind="stable")
+    ranked = near[order]
+    for place in range(first + stride, len(pattern) - _WORD + 1, stride):
+        word = np.packbits(_bits(pattern, place, _WORD), bitorder="little").view("<u8")[0]
+        rank = int(ranked.searchsorted(word, side="right")) - 1
+        if rank >= 0 and ranked[rank] == word:
+            earlier = first + int(order[rank])
+            again = _bits(pattern, place, _CONFIRMING_BITS)
+            if np.array_equal(again, _bits(pattern, earlier, len(again))):
+                return place - earlier
+    return None
+
+
+def _bits(pattern: Pattern, first: int, count: int) -> NDArray[np.bool_]:
+    bits: NDArray[np.bool_] = pattern.read(first, count) & BIT != 0
+    return bits
+
+
+def _words(bits: NDArray[np.bool_]) -> NDArray[np.uint64]:
+    """The 64 bits from each place on, the first in the lowest bit."""
+    words = bits.astype(np.uint64)
+    for width in 1, 2, 4, 8, 16, 32:
+        words = words[:-width] | words[width:] << np.uint64(width)
+    return words

@@ -1,0 +1,103 @@
+"""A pattern's file as packed bytes. Tables are packed once, into a temporary file with no name."""
+
+import contextlib
+import math
+import os
+import stat
+import tempfile
+from collections.abc import Iterable, Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qkdpost.config.link import Link
+from qkdpost.errors import InputError
+from qkdpost.formats.record_columns import INTENSITY_COLUMNS, read_intensities
+from qkdpost.formats.table import open_table
+from qkdpost.sifting import npy
+from qkdpost.sifting.states import States, pack
+from qkdpost.timetags.source import is_table, open_file
+
+_COLUMNS = "intensity", "basis", "bit"
+_ROWS = 2**18
+
+
+def open_packed(path: str | os.PathLike[str], link: Link) -> tuple[BinaryIO, int, int | None]:
+    """An open file of packed states, the place of the first, and their number if it is fixed."""
+    name = os.fspath(path)
+    if is_table(name) or name.lower().endswith((".txt", ".txt.gz")):
+        return _spooled(_csv_states(name, link))
+    with contextlib.ExitStack() as stack:
+        file = stack.enter_context(open_file(path))
+        if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+            raise InputError(f"{name}: is a pipe or a device; a pattern must be an ordinary file")
+        start, length = 0, None
+        if npy.has_magic(file):
+            array = npy.read_header(file, name)
+            if array.dtype != np.uint8 or len(array.shape) != 1:
+                return _spooled(_npy_states(file, array, name, link))
+            start, length = array.start, array.shape[0]
+        elif name.lower().endswith((".gz", ".npz", ".zip", ".xlsx", ".xls", ".mat")):
+            raise InputError(f"{name}: a pattern must be a .csv, a .npy or plain packed bytes")
+        stack.pop_all()
+        return file, start, length
+
+
+def _spooled(pieces: Iterable[States]) -> tuple[BinaryIO, int, None]:
+    with contextlib.ExitStack() as stack:
+        file = stack.enter_context(tempfile.TemporaryFile())
+        for piece in pieces:
+            file.write(piece.data)
+        file.flush()
+        stack.pop_all()
+        return file, 0, None
+
+
+def _csv_states(name: str, link: Link) -> Iterator[States]:
+    bases, bits = ("basis", "alice_basis"), ("bit", "alice_bit")
+    with open_table(name, [INTENSITY_COLUMNS, bases, bits], ["pulse"]) as table:
+        basis, bit = (next(key for key in keys if key in table.columns) for keys in (bases, bits))
+        next_pulse = None
+        for chunk in table:
+            if "pulse" in chunk:
+                pulses = chunk.signed("pulse")
+                first = int(pulses[0]) if next_pulse is None else next_pulse
+                if (wrong := pulses - np.arange(len(chunk)) != first).any():
+                    row = int(wrong.argmax())
+                    rule = f"must be {first + row}: a pattern has one row for each pulse, in order"
+                    raise chunk.error(row, "pulse", rule)
+                next_pulse = first + len(chunk)
+            yield pack(read_intensities(chunk, link), chunk.bases(basis), chunk.flags(bit))
+
+
+def _npy_states(file: BinaryIO, array: npy.Header, name: str, link: Link) -> Iterator[States]:
+    """From packed numbers of any type, three columns, or three named fields."""
+    fields = {field.lower(): field for field in array.dtype.names or ()}
+    kinds = [array.dtype[fields[key]] for key in _COLUMNS if key in fields] or [array.dtype]
+    shapes = [()] if fields else [(), (1,), (3,)]
+    fits = array.shape and array.shape[1:] in shapes and len(kinds) == (3 if fields else 1)
+    if not (fits and all(kind.kind in "biuf" for kind in kinds)):
+        raise InputError(
+            f"{name}: holds shape {array.shape} of {array.dtype}: a pattern must have a row for "
+            "each pulse, with a packed byte or with the numbers intensity, basis and bit"
+        )
+    limits = dict(zip(_COLUMNS, (len(link.intensities) - 1, 1, 1), strict=True))
+    for first in range(0, array.shape[0], _ROWS):
+        rows = npy.read_rows(file, array, first, _ROWS)
+        if not fields and math.prod(array.shape[1:]) == 1:
+            yield _small(rows.ravel(), "the packed byte", 63, name, first)
+            continue
+        columns = [rows[fields[key]] for key in _COLUMNS] if fields else rows.T
+        pairs = zip(columns, limits.items(), strict=True)
+        yield pack(*(_small(column, *limit, name, first) for column, limit in pairs))
+
+
+def _small(values: NDArray[Any], what: str, most: int, name: str, first: int) -> States:
+    if not (good := np.isin(values, np.arange(most + 1))).all():
+        row = int(good.argmin())
+        raise InputError(
+            f"{name}: pulse {first + row}: {what} = {values[row]}: "
+            f"must be a whole number from 0 to {most}"
+        )
+    return values.astype(np.uint8)

@@ -1,0 +1,170 @@
+"""The whole way from time tags to batches of records."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from qkdpost.config import Config
+from qkdpost.errors import InputError
+from qkdpost.records import Batch, PulseRange, check_stream, in_key_basis
+from qkdpost.sifting.clicks import Clicks
+from qkdpost.sifting.frames import Frames
+from qkdpost.sifting.lock import Lock
+from qkdpost.sifting.locking import Locker, pattern_too_short
+from qkdpost.sifting.pairing import Paired, one_per_pulse, pair, set_basis
+from qkdpost.sifting.pattern import Pattern
+from qkdpost.sifting.pattern_checks import check_shares, find_repeat
+from qkdpost.sifting.raw_key import RawKeyWriter
+from qkdpost.sifting.states import BASIS, BIT, Slots, detector_states
+from qkdpost.sifting.watch import MAX_HELD_RECORDS, Watch
+from qkdpost.timetags import TagReader
+from qkdpost.timetags.tags import Channels
+
+NOT_SECRET = "Alice's pattern repeats, so this key is not secret: use it for bench tests only."
+
+
+class Sifter:
+    """Iterating gives the batches of one stream, and writes the raw keys that go with them.
+
+    The same tags give the same pulse numbers however they arrive. `tell` gets a sentence whenever
+    the lock is found or lost. Batches that came before an InputError are good.
+    """
+
+    def __init__(
+        self,
+        tags: TagReader,
+        pattern: Pattern,
+        config: Config,
+        *,
+        stream: str | None = None,
+        alice_key: RawKeyWriter | None = None,
+        bob_key: RawKeyWriter | None = None,
+        tell: Callable[[str], object] = lambda sentence: None,
+    ) -> None:
+        if config.sift is None:
+            raise InputError(
+                "the config has no [sift] table: it must list Bob's detectors, as in "
+                'detectors = [{channel = 1, basis = "X", bit = 0}, …]'
+            )
+        self._tags, self._pattern, self._link = tags, pattern, config.link
+        self._alice_key, self._bob_key, self._tell = alice_key, bob_key, tell
+        self._name, self._states = tags.source.name, detector_states(config.sift)
+        self._clicks = Clicks(tags, config.sift, config.link.pulse_rate_hz)
+        self._locker = Locker(self._clicks, pattern, config.sift, config.link, self._name)
+        self.stream = self._clicks.stream if stream is None else check_stream(stream)
+        self._tally: Counter[str] = Counter()
+        self._lock: Lock | None = None
+        self._warnings: tuple[str, ...] = ()
+        self._gaps: tuple[PulseRange, ...] = ()
+        self._endings: list[str] = []
+        self._last_record: int | None = None
+
+    def __iter__(self) -> Iterator[Batch]:
+        lock: Lock | None = self._locker.first()
+        while lock:
+            self._begin(lock)
+            frames = Frames(self._clicks, lock, self._tally)
+            yield from self._follow(frames)
+            if not frames.trouble:
+                return
+            self._tell(f"Lost the lock after pulse {frames.last_pulse:,}: {frames.trouble}.")
+            lock = self._locker.again(frames.clock, frames.last_pulse)
+        self._endings.append(
+            f"The lock was lost after pulse {frames.last_pulse:,}, as {frames.trouble}, "
+            "and the tags end before another is found."
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """The map that `qkdpost sift --json` prints."""
+        tally, clicks = self._tally, self._clicks.seen
+        counted = ("outside_gate", "records", "double_clicks", "key_bits", "locks")
+        return {
+            "stream": self.stream,
+            "clicks": clicks,
+            "left_out": clicks - tally["locked_clicks"],
+            **{name: tally[name] for name in counted},
+            "lock": self._lock and self._lock.to_map(),
+            "warnings": [*self._tags.warnings, *self._warnings, *self._endings],
+        }
+
+    def _begin(self, lock: Lock) -> None:
+        self._tell(lock.describe())
+        if self._lock is None:
+            self._check_pattern(lock.last_pulse + 1)
+        self._lock = lock
+        self._tally["locks"] += 1
+        if self._last_record is not None:
+            self._gaps = ((self._last_record + 1, lock.last_pulse),)
+
+    def _check_pattern(self, first: int) -> None:
+        if self._pattern.repeats or find_repeat(self._pattern, first):
+            self._warnings = (NOT_SECRET,)
+            self._tell(NOT_SECRET)
+        else:
+            check_shares(self._pattern, self._link, first)
+
+    def _follow(self, frames: Frames) -> Iterator[Batch]:
+        """Batches until the clicks end or the clock is lost."""
+        watch, pattern = Watch(), self._pattern
+        for slots, detectors in frames:
+            described = len(slots)
+            if not pattern.holds(slots[-1:]).all():
+                described = int(slots.searchsorted(len(pattern)))
+            if described:
+                paired = self._pair(slots[:described], detectors[:described])
+                yield from map(self._release, watch.add(paired))
+                self._check_watch(watch)
+            if described < len(slots):
+                yield from map(self._release, watch.rest())
+                raise pattern_too_short(pattern, int(slots[-1]))
+        yield from map(self._release, watch.rest())
+
+    def _pair(self, slots: Slots, detectors: Channels) -> Paired:
+        link = self._link
+        outcomes = one_per_pulse(slots, self._states.take(detectors), link)
+        alice = self._pattern.take(outcomes.pulses)
+        for key in filter(None, (self._alice_key, self._bob_key)):
+            # A run that starts again must draw the bases that its raw keys already record.
+            alice_keeps = alice & BASIS == BASIS * link.key_basis_bit
+            drawn = outcomes.both_bases[alice_keeps[outcomes.both_bases]]
+            in_key = alice_keeps & ((alice ^ outcomes.bob) & BASIS == 0)
+            in_key = key.as_before(outcomes.pulses, in_key, drawn)
+            set_basis(outcomes.bob, drawn, in_key[drawn], link)
+        return pair(outcomes, alice, link)
+
+    def _check_watch(self, watch: Watch) -> None:
+        after = self._last_record or (self._lock.last_pulse if self._lock else 0)
+        if watch.alarm:
+            raise InputError(
+                f"{self._name}: the lock is lost after pulse {after:,}: over a third of the test "
+                "basis's bits are errors, so a clock slipped or the link is misaligned. Records "
+                "up to that pulse are good. Start a new recording"
+            )
+        if watch.held_records > MAX_HELD_RECORDS:
+            raise InputError(
+                f"{self._name}: the lock cannot be checked after pulse {after:,}: "
+                f"{MAX_HELD_RECORDS:,} records hold almost no test-basis outcome"
+            )
+
+    def _release(self, paired: Paired) -> Batch:
+        """Write the raw keys first, so that whatever is counted can be cut from them."""
+        outcomes, tally = paired.outcomes, self._tally
+        in_key = in_key_basis(paired.codes, self._link)
+        for key, states in (self._alice_key, paired.alice), (self._bob_key, outcomes.bob):
+            if key:
+                key.write(outcomes.pulses.compress(in_key), states.compress(in_key) & BIT)
+        batch = Batch(
+            self.stream,
+            tally["batches"],
+            outcomes.pulses.view(np.uint64),
+            paired.codes,
+            self._gaps,
+            self._warnings,
+            self._link,
+        )
+        self._gaps, self._last_record = (), int(outcomes.pulses[-1])
+        tally.update(batches=1, records=len(batch), double_clicks=len(outcomes.doubles))
+        tally["key_bits"] += int(np.count_nonzero(in_key))
+        return batch

@@ -1,0 +1,35 @@
+"""One byte for what Alice sent, or Bob found. It is also a pulse of a packed pattern.
+
+Bits 0 to 3 are the intensity's index and bit 4 is the basis, as in a record. Bit 5 is the bit.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qkdpost.config.sift import SiftSettings
+from qkdpost.records import ALICE_Z
+
+States = NDArray[np.uint8]
+Slots = NDArray[np.int64]
+"""Pulse numbers while they are signed: until the lock, they count from an arbitrary pulse."""
+
+BASIS = ALICE_Z
+BIT = 0x20
+
+
+def pack(intensity: States, basis: States, bit: States) -> States:
+    states: States = intensity | basis * np.uint8(BASIS) | bit * np.uint8(BIT)
+    return states
+
+
+def detector_states(settings: SiftSettings) -> States:
+    """What each detector's click means."""
+    states = [(each.basis == "Z") * BASIS | each.bit * BIT for each in settings.detectors]
+    return np.array(states, np.uint8)
+
+
+def count_errors(alice: States, bob: States) -> tuple[int, int]:
+    """How many pulses have equal bases, and how many of those have different bits."""
+    difference = (alice ^ bob) & (BASIS | BIT)
+    errors = int(np.count_nonzero(difference == BIT))
+    return int(np.count_nonzero(difference == 0)) + errors, errors

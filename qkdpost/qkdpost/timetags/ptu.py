@@ -1,0 +1,167 @@
+"""PicoQuant's PTU files, in T2 and T3 mode.
+
+A record is 32 bits. Its time field wraps around, and records of their own count the wraps.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qkdpost.timetags.ptu_header import read_header, warn_of_faults
+from qkdpost.timetags.source import CHUNK_RECORDS, Source
+from qkdpost.timetags.tags import SYNC, Tags, Times
+
+Words = NDArray[np.uint32]
+
+_FRACTION_BITS = 20
+"""Units of time are fixed-point numbers of picoseconds: a sync period is rarely a whole one."""
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """From a record's top bit: a channel, in T3 the delay since the sync, and a time."""
+
+    channel_shift: int
+    time_bits: int
+    wrap: int
+    """What one wrap adds to the time."""
+    counts_wraps: bool = False
+    """Whether a wrap record's time field says how many wraps it stands for."""
+    marker_bits: int = 0
+    """The PicoHarp 300 gives wraps and markers one channel. These bits are 0 in a wrap."""
+
+    @property
+    def t3(self) -> bool:
+        return self.time_bits < self.channel_shift
+
+    @property
+    def first_special(self) -> int:
+        """Records from this one up are not clicks."""
+        return 15 << 28 if self.marker_bits else 1 << 31
+
+    @property
+    def first_wrap(self) -> int:
+        return 15 << 28 if self.marker_bits else 127 << 25
+
+
+_T2 = _Layout(channel_shift=25, time_bits=25, wrap=2**25, counts_wraps=True)
+_T3 = _Layout(channel_shift=25, time_bits=10, wrap=2**10, counts_wraps=True)
+_LAYOUTS = {
+    0x00010203: _Layout(28, 28, 210_698_240, marker_bits=0xF),  # PicoHarp 300
+    0x00010303: _Layout(28, 16, 2**16, marker_bits=0xFFF << 16),
+    0x00010204: replace(_T2, wrap=33_552_000, counts_wraps=False),  # HydraHarp V1
+    0x00010304: replace(_T3, counts_wraps=False),
+    0x01010204: _T2,  # HydraHarp V2
+    0x01010304: _T3,
+    0x00010205: _T2,  # TimeHarp 260 N
+    0x00010305: _T3,
+    0x00010206: _T2,  # TimeHarp 260 P
+    0x00010306: _T3,
+    0x00010207: _T2,  # MultiHarp and PicoHarp 330
+    0x00010307: _T3,
+}
+
+
+def read_ptu(source: Source) -> Iterator[Tags]:
+    """Every record up to the file's end, whatever number the header states."""
+    header = read_header(source)
+    decoder = _Decoder(header, source)
+    for words in source.records("<u4"):
+        yield decoder.decode(words)
+    warn_of_faults(header, source)
+
+
+class _Decoder:
+    def __init__(self, header: dict[str, float], source: Source) -> None:
+        self._source = source
+        kind = header.get("TTResultFormat_TTTRRecType", 0)
+        if not isinstance(kind, int) or kind not in _LAYOUTS:
+            raise source.error(
+                f"TTResultFormat_TTTRRecType = {kind}: must be T2 or T3 of a PicoHarp, "
+                "HydraHarp, TimeHarp 260 or MultiHarp"
+            )
+        self._layout = _LAYOUTS[kind]
+        self._unit = self._read_unit(header, "MeasDesc_GlobalResolution")
+        if self._layout.t3:
+            self._delay_unit = self._read_unit(header, "MeasDesc_Resolution")
+            source.sync_period_ps = self._unit / (1 << _FRACTION_BITS)
+        self._wraps = 0
+        self._counting = np.arange(CHUNK_RECORDS)
+
+    def _read_unit(self, header: dict[str, float], name: str) -> int:
+        seconds = header.get(name, 0)
+        if not 1e-14 <= seconds <= 10:
+            raise self._source.error(f"{name} = {seconds}: must be from 1e-14 to 10 seconds")
+        return round(seconds * 1e12 * (1 << _FRACTION_BITS))
+
+    def decode(self, words: Words) -> Tags:
+        layout = self._layout
+        is_wrap = words >= layout.first_wrap
+        starts = self._wrap_times(words.take(is_wrap.nonzero()[0]))
+        places = (~is_wrap).nonzero()[0]
+        words = words.take(places)
+        # An event's place, less the number of events before it, is the number of wrap records.
+        places -= self._counting[: len(places)]
+        times = starts.take(places)
+
+        ticks = words & (1 << layout.time_bits) - 1
+        times += _scale(ticks, self._unit)
+        if layout.t3 and len(words):
+            self._add_delays(times, words)
+            self._source.tally["sync"] = self._syncs_before(int(places[-1])) + int(ticks[-1])
+        tags = Tags(times, (words >> layout.channel_shift).view(np.int32))
+        if words.max(initial=0) >= layout.first_special:
+            return self._sort_out_specials(tags)
+        return tags
+
+    def _wrap_times(self, records: Words) -> Times:
+        """The time at the chunk's start, and after each of its wrap records."""
+        layout = self._layout
+        wraps = np.ones(len(records) + 1, np.int64)
+        if layout.counts_wraps:
+            np.maximum(records & (1 << layout.time_bits) - 1, 1, out=wraps[1:])
+        elif layout.marker_bits:
+            wraps[1:] = records & layout.marker_bits == 0
+            self._source.tally["markers"] += len(records) - int(wraps[1:].sum())
+        wraps[0] = self._wraps
+        self._wraps_before = wraps.cumsum(out=wraps)
+        self._wraps = int(wraps[-1])
+        if (self._wraps + 2) * layout.wrap * self._unit >> _FRACTION_BITS >= 2**63:
+            raise self._source.error("its times pass 2^63 ps (106 days): is the file damaged?")
+        return _scale(wraps, layout.wrap * self._unit)
+
+    def _syncs_before(self, wrap_records: int) -> int:
+        return int(self._wraps_before[wrap_records]) * self._layout.wrap
+
+    def _add_delays(self, times: Times, words: Words) -> None:
+        layout = self._layout
+        delays = words & (1 << layout.channel_shift) - 1
+        delays >>= layout.time_bits
+        times += _scale(delays, self._delay_unit)
+        if int(delays.max()) * self._delay_unit > 2 * self._unit + (10**5 << _FRACTION_BITS):
+            self._source.warn(
+                "clicks lie several sync periods after their sync, so the header's period of "
+                f"{self._source.sync_period_ps:,.0f} ps is too short, and times are not to scale"
+            )
+
+    def _sort_out_specials(self, tags: Tags) -> Tags:
+        """The top bit is set on the sync, which has channel 0, and on markers."""
+        if not self._layout.t3:
+            tags.channels[:] ^= (tags.channels == 64) * np.int32(64 ^ SYNC)
+        if tags.channels.max() < 64:
+            return tags
+        kept = tags[tags.channels < 64]
+        self._source.tally["markers"] += len(tags) - len(kept)
+        return kept
+
+
+def _scale(counts: NDArray[Any], unit: int) -> NDArray[Any]:
+    """`counts` of a fixed-point `unit`, in whole picoseconds."""
+    whole, fraction = divmod(unit, 1 << _FRACTION_BITS)
+    if (whole, fraction) == (1, 0):
+        return counts
+    wide = counts.astype(np.int64, copy=False)
+    return wide * whole + (wide * fraction >> _FRACTION_BITS) if fraction else wide * whole

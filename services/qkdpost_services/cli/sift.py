@@ -1,0 +1,107 @@
+"""`qkdpost sift`."""
+
+import contextlib
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import click
+from rich.table import Table
+
+from qkdpost import Batch, Config, InputError, QkdpostError
+from qkdpost.sifting import Pattern, RawKeyWriter, Sifter
+from qkdpost.sifting.raw_key import pulses_path
+from qkdpost_services.cli.destination import Destination, destination_options
+from qkdpost_services.cli.distinct import check_distinct
+from qkdpost_services.cli.options import FILE, config_option, json_option
+from qkdpost_services.cli.tags import format_option, tags_argument
+from qkdpost_services.follow import live_tags
+from qkdpost_services.pacing import stop_on_signal
+from qkdpost_services.terminal import console, note, print_json
+
+
+@click.command()
+@tags_argument
+@click.option("--pattern", type=FILE, required=True, help="Alice's pulses: .csv, .npy or packed.")
+@config_option()
+@format_option
+@click.option("--repeating", is_flag=True, help="Alice repeats the pattern; the key is not secret.")
+@click.option("--follow", is_flag=True, help="Wait for the file to grow, until Ctrl-C.")
+@click.option("--alice-key", type=FILE, help="Write Alice's raw key, and its pulses in FILE.npy.")
+@click.option("--bob-key", type=FILE, help="The same for Bob.")
+@click.option("--stream", metavar="ID", help="The stream's id; by default a digest of the tags.")
+@destination_options
+@json_option
+def command(
+    tags: Path,
+    pattern: Path,
+    config: Config,
+    format: str | None,
+    repeating: bool,
+    follow: bool,
+    alice_key: Path | None,
+    bob_key: Path | None,
+    stream: str | None,
+    destination: Destination,
+    as_json: bool,
+) -> None:
+    """Turn Bob's time tags and Alice's pattern into records, for a log or a service.
+
+    TAGS is a file, a pipe or `-`. The config's [sift] table lists Bob's detectors.
+    """
+    if not destination.chosen:
+        raise click.UsageError("say where the records go: --out, --ingest or --publish")
+    numbers = [key and pulses_path(key) for key in (alice_key, bob_key)]
+    check_distinct(tags, pattern, destination.out, alice_key, bob_key, *numbers)
+    with contextlib.ExitStack() as stack:
+        alice, bob = (
+            stack.enter_context(RawKeyWriter(key)) if key else None for key in (alice_key, bob_key)
+        )
+        states = stack.enter_context(Pattern(pattern, config.link, repeats=repeating))
+        stopped = stack.enter_context(stop_on_signal(endless=follow or not tags.is_file()))
+        reader = stack.enter_context(live_tags(tags, format, follow=follow, stopped=stopped))
+        sifter = Sifter(
+            reader, states, config, stream=stream, alice_key=alice, bob_key=bob, tell=note
+        )
+        failure = _deliver(sifter, destination, config)
+    summary = sifter.summary()
+    for warning in summary["warnings"]:
+        note(f"Warning: {warning}")
+    if as_json:
+        print_json(summary)
+    else:
+        _show(summary)
+    if failure:
+        raise failure
+
+
+def _deliver(sifter: Sifter, destination: Destination, config: Config) -> QkdpostError | None:
+    """Deliver the good records even if the run ends badly, and return what ended it."""
+    batches, failures = iter(sifter), []
+    if (first := next(batches, None)) is None:  # an empty log must not replace a good one
+        raise InputError("no records: the tags end right after the clicks that the lock took")
+
+    def until_failure() -> Iterator[Batch]:
+        try:
+            yield from chain([first], batches)
+        except QkdpostError as error:
+            failures.append(error)
+
+    destination.deliver(until_failure(), config.link)
+    return failures[0] if failures else None
+
+
+def _show(summary: dict[str, Any]) -> None:
+    out = console()
+    out.print(
+        "Stream {stream}: {records:,} records, with {key_bits:,} raw key bits.\n"
+        "Of {clicks:,} clicks, {left_out:,} were left out around locks and {outside_gate:,} fell "
+        "outside the gate; {double_clicks:,} pulses had a double click.".format_map(summary)
+    )
+    table = Table(box=None, pad_edge=False)
+    for heading in "channel", "late by", "in the gate":
+        table.add_column(heading, justify="right")
+    for channel, timing in summary["lock"]["channels"].items():
+        table.add_row(channel, f"{timing['late_ps']:+,} ps", f"{timing['in_gate']:.1%}")
+    out.print(table)

@@ -1,0 +1,120 @@
+"""The flags with which `qkdpost simulate` writes time tags and Alice's pattern.
+
+`@tag_options` passes `tag_files: TagFiles | None`, which is None unless --tags is given. If it is
+set, call `write_tags(tag_files, config, simulator, detections)` in place of delivering records,
+with a LinkSimulator that was built with `key_errors=True`.
+"""
+
+import functools
+import json
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+from qkdpost import Config, InputError
+from qkdpost.formats.key_file import private_file
+from qkdpost_services.cli.connection import Command
+from qkdpost_services.cli.distinct import check_distinct
+from qkdpost_services.cli.options import FILE
+from qkdpost_services.terminal import note, progress_bar
+from qkdpost_simulators import LinkSimulator
+from qkdpost_simulators.tags import Bench, Recording, TagSimulator, write_recording
+
+_BENCH_HELP = {
+    "jitter_ps": "the standard deviation of a click's time",
+    "drift_ppm": "how much faster Alice's clock runs",
+    "dead_time_ns": "how long a detector is blind after a click",
+    "double_clicks": "the share of detections with a second click",
+}
+
+
+@dataclass(frozen=True)
+class TagFiles:
+    tags: Path
+    pattern: Path
+    sift_config: Path | None
+    bench: Bench
+
+
+def tag_options(command: Command) -> Command:
+    """Passes `tag_files: TagFiles | None` to the command."""
+
+    @functools.wraps(command)
+    def with_tag_files(**options: Any) -> None:
+        tags, pattern, sift_config = map(options.pop, ("tags", "pattern", "sift_config"))
+        typed = {name: text for name in _BENCH_HELP if (text := options.pop(name)) is not None}
+        tag_files = None
+        if tags and pattern:
+            check_distinct(tags, pattern, sift_config)
+            tag_files = TagFiles(tags, pattern, sift_config, Bench(**typed))
+        elif tags or pattern or sift_config or typed:
+            raise click.UsageError("time tags need both --tags and --pattern")
+        command(tag_files=tag_files, **options)
+
+    options = [
+        click.option("--tags", type=FILE, help="Write time tags, as .ptu or .csv, not records."),
+        click.option("--pattern", type=FILE, help="With --tags: Alice's pattern, a byte a pulse."),
+        click.option("--sift-config", type=FILE, help="With --tags: write a config for sift."),
+    ]
+    for name, text in _BENCH_HELP.items():
+        help = f"With --tags: {text}.  [default: {Bench.model_fields[name].default:g}]"
+        options.append(click.option(f"--{name.replace('_', '-')}", metavar="X", help=help))
+    return functools.reduce(lambda inner, option: option(inner), options[::-1], with_tag_files)
+
+
+def write_tags(
+    files: TagFiles, config: Config, simulator: LinkSimulator, detections: int | None
+) -> None:
+    """Write the files, and tell the user how to sift them."""
+    if detections is None:
+        raise click.UsageError("say how many detections to record, as in --detections 1e6")
+    bench = TagSimulator(config, simulator, files.bench)
+    _check_room(files.pattern, detections / simulator.gain)
+    text = _toml(bench.config.model_dump(mode="json", exclude_unset=True, exclude_none=True))
+    if files.sift_config and files.sift_config.exists() and files.sift_config.read_bytes() != text:
+        raise InputError(f"--sift-config {files.sift_config}: exists; name a new file")
+
+    def counted() -> Iterator[Recording]:
+        for recording in bench.recordings(detections):
+            advance(len(recording.pattern))
+            yield recording
+
+    with progress_bar("Recording", detections / simulator.gain) as advance:
+        write_recording(counted(), files.tags, files.pattern)
+    note(f"Wrote {files.tags} and {files.pattern}, with --seed {simulator.seed}.")
+    if files.sift_config:
+        with private_file(files.sift_config) as file:
+            file.write(text)
+    elif config.sift is None:
+        table = text[text.index(b"[sift]") :].decode()
+        note(f"To sift them, add this to the config, or pass --sift-config FILE:\n\n{table}")
+
+
+def _check_room(pattern: Path, pulses: float) -> None:
+    folder = pattern.resolve().parent
+    needed = pulses * (6 if pattern.suffix.lower() == ".csv" else 1)
+    if folder.is_dir() and needed > (free := shutil.disk_usage(folder).free):
+        raise InputError(
+            f"--pattern {pattern}: about {pulses:.3g} pulses need {needed / 1e9:,.1f} GB, and "
+            f"{folder} has {free / 1e9:,.1f} GB free. Ask for fewer detections, or less loss"
+        )
+
+
+def _toml(tables: dict[str, dict[str, Any]]) -> bytes:
+    blocks = (
+        f"[{name}]\n" + "".join(f"{key} = {_value(value)}\n" for key, value in table.items())
+        for name, table in tables.items()
+    )
+    return "\n".join(blocks).encode()
+
+
+def _value(value: object) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {_value(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, list) and isinstance(value[0], dict):
+        return "[\n" + "".join(f"    {_value(each)},\n" for each in value) + "]"
+    return json.dumps(value, ensure_ascii=False)

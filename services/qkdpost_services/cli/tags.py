@@ -1,0 +1,62 @@
+"""`qkdpost tags`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+from rich.table import Table
+
+from qkdpost.timetags import FORMATS, summarize
+from qkdpost_services.cli.options import json_option
+from qkdpost_services.follow import live_tags
+from qkdpost_services.terminal import console, note, print_json
+
+tags_argument = click.argument(
+    "tags", type=click.Path(dir_okay=False, allow_dash=True, path_type=Path)
+)
+format_option = click.option(
+    "--format",
+    type=click.Choice(FORMATS, case_sensitive=False),
+    help="Needed unless the file is a PTU or quTAG file, or is named .csv.",
+)
+
+_RARE_COUNTS = {
+    "markers": "markers",
+    "dummies": "dummy words",
+    "double_clicks": "words with several detectors",
+    "steps_back": "steps back in time, sorted out",
+}
+
+
+@click.command()
+@tags_argument
+@format_option
+@json_option
+def command(tags: Path, format: str | None, as_json: bool) -> None:
+    """Tell what the time-tag file TAGS holds. `-` is standard input."""
+    with live_tags(tags, format) as reader:
+        summary = summarize(reader)
+    for warning in summary["warnings"]:
+        note(f"Warning: {reader.source.name}: {warning}")
+    if as_json:
+        print_json(summary)
+    else:
+        _show(summary)
+
+
+def _show(summary: dict[str, Any]) -> None:
+    seconds = ((summary["last_ps"] or 0) - (summary["first_ps"] or 0)) / 1e12
+    out = console()
+    out.print(f"{summary['format']}: {summary['records']:,} records over {seconds:.6g} s")
+    table = Table(box=None, pad_edge=False)
+    for heading in "channel", "clicks", "per second":
+        table.add_column(heading, justify="right")
+    for channel, clicks in summary["clicks"].items():
+        table.add_row(channel, f"{clicks:,}", f"{clicks / seconds:,.0f}" if seconds else "")
+    out.print(table)
+    period = summary["sync_period_ps"]
+    out.print(f"sync: {summary['sync']:,}" + (f" periods of {period:,.3f} ps" if period else ""))
+    out.print(f"overflows: {summary['overflows']:,}")
+    for key, label in _RARE_COUNTS.items():
+        if summary[key]:
+            out.print(f"{label}: {summary[key]:,}")

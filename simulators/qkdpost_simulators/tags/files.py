@@ -1,0 +1,110 @@
+"""A simulated recording as files: tags as PTU or CSV, the pattern as packed bytes, .npy or CSV."""
+
+import os
+import struct
+from collections.abc import Iterable
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from qkdpost import InputError
+from qkdpost.formats.key_file import private_file
+from qkdpost.records import INTENSITY
+from qkdpost.sifting import npy
+from qkdpost.sifting.states import BASIS, BIT, States
+from qkdpost.timetags.ptu_header import MAGIC
+from qkdpost.timetags.tags import SYNC, Tags
+from qkdpost_simulators.tags.bench import Recording
+
+_MULTIHARP_T2 = 0x00010207
+_TIME_BITS = 25
+_MAX_WRAPS = 2**_TIME_BITS - 1
+
+
+def write_recording(
+    recordings: Iterable[Recording], tags: str | os.PathLike[str], pattern: str | os.PathLike[str]
+) -> None:
+    """The files' names give their formats. Both hold key bits, so their mode is 0600."""
+    if (tag_suffix := Path(tags).suffix.lower()) not in (".ptu", ".csv"):
+        raise InputError(f"{tags}: the name of simulated tags must end in .ptu or .csv")
+    with private_file(tags) as tag_file, private_file(pattern) as pattern_file:
+        tag_writer = _PtuWriter(tag_file) if tag_suffix == ".ptu" else _CsvWriter(tag_file)
+        pattern_writer = _PatternWriter(pattern_file, Path(pattern).suffix.lower())
+        for recording in recordings:
+            tag_writer.write(recording.tags)
+            pattern_writer.write(recording.pattern)
+
+
+class _PtuWriter:
+    """A MultiHarp's T2 records at 1 ps."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._wraps, self._records = file, 0, 0
+        self._write_header()
+
+    def write(self, tags: Tags) -> None:
+        is_sync = tags.channels == SYNC
+        if (bad := ~is_sync & ((tags.channels < 0) | (tags.channels > 63))).any():
+            raise InputError(f"channel = {tags.channels[bad][0]}: a PTU file has channels 0 to 63")
+        words = np.where(is_sync, 64, tags.channels) << _TIME_BITS | tags.times & _MAX_WRAPS
+        wraps = np.diff(tags.times >> _TIME_BITS, prepend=self._wraps)
+        self._wraps += int(wraps.sum())
+        places = np.arange(len(wraps)).repeat(-(-wraps // _MAX_WRAPS))
+        full_before = np.arange(len(places)) - places.searchsorted(places)
+        counts = np.minimum(wraps[places] - full_before * _MAX_WRAPS, _MAX_WRAPS)
+        words = np.insert(words, places, 127 << _TIME_BITS | counts)
+        self._file.write(words.astype("<u4").data)
+        self._records += len(words)
+        self._write_header()
+
+    def _write_header(self) -> None:
+        whole, real, empty = 0x10000008, 0x20000008, 0xFFFF0008
+        entries = (
+            ("Measurement_Mode", whole, 2),
+            ("Measurement_SubMode", whole, 0),
+            ("TTResultFormat_TTTRRecType", whole, _MULTIHARP_T2),
+            ("TTResultFormat_BitsPerRecord", whole, 32),
+            ("MeasDesc_GlobalResolution", real, 1e-12),
+            ("MeasDesc_Resolution", real, 1e-12),
+            ("TTResult_NumberOfRecords", whole, self._records),
+            ("Header_End", empty, 0),
+        )
+        self._file.seek(0)
+        self._file.write(MAGIC + b"1.0.00\0\0")
+        for name, kind, value in entries:
+            layout = "<32siId" if kind == real else "<32siIq"
+            self._file.write(struct.pack(layout, name.encode(), -1, kind, value))
+        self._file.seek(0, os.SEEK_END)
+
+
+class _CsvWriter:
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        file.write(b"time_ps,channel\n")
+
+    def write(self, tags: Tags) -> None:
+        if (tags.channels == SYNC).any():
+            raise InputError('sift.sync_channel = "sync": tags in a CSV need a channel\'s number')
+        rows = zip(tags.times.tolist(), tags.channels.tolist(), strict=True)
+        self._file.write("".join(f"{time},{channel}\n" for time, channel in rows).encode())
+
+
+class _PatternWriter:
+    def __init__(self, file: BinaryIO, suffix: str) -> None:
+        self._file, self._suffix, self._pulses = file, suffix, 0
+        headers = {".npy": npy.growing_header("|u1", 0), ".csv": b"intensity,basis,bit\n"}
+        file.write(headers.get(suffix, b""))
+
+    def write(self, states: States) -> None:
+        self._file.write(_csv_rows(states) if self._suffix == ".csv" else states.data)
+        self._pulses += len(states)
+        if self._suffix == ".npy":
+            self._file.seek(0)
+            self._file.write(npy.growing_header("|u1", self._pulses))
+            self._file.seek(0, os.SEEK_END)
+
+
+def _csv_rows(states: States) -> bytes:
+    rows = [f"{s & INTENSITY},{'XZ'[s & BASIS > 0]},{s // BIT}\n" for s in range(2 * BIT)]
+    return np.array(rows, "S8")[states].tobytes().replace(b"\0", b"")
