@@ -1,12 +1,16 @@
 """The record generator, beside numpy drawing the two random numbers that a record needs."""
 
 from collections import deque
-from functools import partial
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from harness import Row, best_seconds
-from qkdpost import Config
+from qkdpost import Batch, Config, Link
+from qkdpost.formats.key_file import private_file
+from qkdpost.formats.qkdlog import write_log
 from qkdpost.records import BATCH_RECORDS
 from qkdpost_simulators import InterceptResend, LinkSimulator
 
@@ -27,16 +31,22 @@ def _baseline() -> None:
         random.standard_exponential(BATCH_RECORDS)
 
 
-def _simulate(distance_km: float, attack: InterceptResend | None = None) -> None:
+def _batches(distance_km: float, attack: InterceptResend | None = None) -> Iterator[Batch]:
     config = Config(link=LINK, block={"pulses": 10**9}, channel={"distance_km": distance_km})
-    deque(LinkSimulator(config, seed=1, attack=attack).batches(RECORDS), maxlen=0)
+    return LinkSimulator(config, seed=1, attack=attack).batches(RECORDS)
+
+
+def _write_log() -> None:
+    with TemporaryDirectory() as folder, private_file(Path(folder, "run.qkdlog")) as file:
+        write_log(file, _batches(25), Link(**LINK))
 
 
 def measure() -> list[Row]:
     jobs = {
-        "simulate, 25 km": partial(_simulate, 25),
-        "simulate, 200 km": partial(_simulate, 200),
-        "simulate, 25 km, attacked": partial(_simulate, 25, InterceptResend(0.5)),
+        "simulate, 25 km": lambda: deque(_batches(25), maxlen=0),
+        "simulate, 200 km": lambda: deque(_batches(200), maxlen=0),
+        "simulate, attacked": lambda: deque(_batches(25, InterceptResend(0.5)), maxlen=0),
+        "simulate to a .qkdlog, synced to disk": _write_log,
     }
     baseline, *rates = (RECORDS / 1e6 / took for took in best_seconds(_baseline, *jobs.values()))
     against = "numpy: one uniform and one exponential number"

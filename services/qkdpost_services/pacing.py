@@ -1,5 +1,6 @@
 """Let simulated records out as the link would make them, and until the user says stop."""
 
+import os
 import signal
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -36,14 +37,19 @@ def paced(
 
 
 @contextmanager
-def stop_on_signal() -> Iterator[Callable[[], bool]]:
-    """Yields a function that tells whether SIGINT or SIGTERM came. A second one aborts."""
+def stop_on_signal(*, endless: bool) -> Iterator[Callable[[], bool]]:
+    """Yields a function that tells whether SIGINT or SIGTERM has ended an endless run.
+
+    A second signal aborts it. The first aborts any other run, so that no file is left short.
+    """
     received: list[int] = []
 
     def handle(number: int, frame: object) -> None:
-        if received:
+        if received or not endless:
             raise KeyboardInterrupt
         received.append(number)
+        # Not print: the signal may have come in the middle of one.
+        os.write(2, b"Stopping after this batch. Ctrl-C again gives it up.\n")
 
     before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
     try:

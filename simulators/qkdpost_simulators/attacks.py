@@ -112,7 +112,7 @@ class PhotonNumberSplitting(Attack):
             raise InputError(
                 f"photon-number-splitting: fraction = {self.fraction:g}: must be at most "
                 f"{np.floor(most * 1000) / 1000:g} on this link, whose signal has too few "
-                "multi-photon pulses to keep its gain otherwise"
+                "multi-photon pulses to keep its gain otherwise. custom:y1=0 lets the gain fall."
             )
         # A blocked photon leaves Bob with the vacuum's dark counts.
         passed, blocked = (1 - self.fraction) * honest.yields[1], self.fraction * honest.yields[0]

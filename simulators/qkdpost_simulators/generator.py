@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from qkdpost import Batch, Config, InputError
+from qkdpost.errors import show
 from qkdpost.records import (
     ALICE_Z,
     BATCH_RECORDS,
@@ -74,6 +75,8 @@ class LinkSimulator:
 
     @attack.setter
     def attack(self, attack: Attack | None) -> None:
+        if not isinstance(attack, Attack | None):
+            raise InputError(f"attack = {show(attack)}: must be an Attack, as parse_attack gives")
         self._eve = None if attack is None else (attack, self._kinds(attack))
         if not self._drawn:
             first = self.draw(NAMING_RECORDS)
