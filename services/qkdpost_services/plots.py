@@ -25,8 +25,8 @@ _STYLES = {
     "III": ("#E69F00", "x", ":"),
     "IV": ("#CC79A7", "+", ":"),
     "best-of-four": ("#777777", "d", "--"),
-    "joint": ("#D55E00", "s", "-"),
     "guarded": ("#0072B2", "o", "-"),
+    "joint": ("#D55E00", "s", "-"),
     "lim2014": ("#009E73", "p", "-."),
     "one-decoy": ("#CC79A7", "*", "-."),
 }
@@ -50,28 +50,29 @@ def plot_sweep(sweep: Sweep, points: Sequence[Point], path: Path) -> None:
 def sweep_figure(sweep: Sweep, points: Sequence[Point]) -> "Figure":
     """The rates, and beside them their shares of the limit, where close curves come apart."""
     from matplotlib.figure import Figure
-    from matplotlib.ticker import PercentFormatter
 
     figure = Figure(figsize=(11, 4.8), layout="constrained")
-    rates, shares = figure.subplots(1, 2, sharex=True)
+    rates, shares = figure.subplots(1, 2, sharex=True, gridspec_kw={"wspace": 0.06})
     x = [point.value for point in points]
     limit = np.array([point.limit or np.nan for point in points])
     rates.plot(x, limit, color="black", linewidth=2, label="asymptotic limit")
-    for index, (name, first) in enumerate(points[0].plans.items()):
-        rate = np.array([point.plans[name].rate for point in points])
-        style = _style(name, index, len(points))
-        label = f"{name}, k = {len(first.intensities)}"
+    curves = {
+        name: np.array([point.plans[name].rate for point in points]) for name in points[0].plans
+    }
+    # The legend lists them from the top down, as they lie.
+    for name, rate in sorted(curves.items(), key=lambda curve: -curve[1].sum()):
+        style = _style(name, len(points))
+        label = f"{name}, k = {len(points[0].plans[name].intensities)}"
         rates.plot(x, np.where(rate > 0, rate, np.nan), label=label, **style)
-        shares.plot(x, rate / limit, **style)
+        shares.plot(x, 100 * rate / limit, **style)
 
     if np.isnan(limit).all():
         rates.text(0.5, 0.5, "no key at any point", ha="center", transform=rates.transAxes)
     else:
         rates.set_yscale("log")
     rates.set_ylabel("key bits per pulse")
-    shares.set_ylabel("share of the asymptotic limit")
+    shares.set_ylabel("share of the asymptotic limit (%)")
     shares.set_ylim(bottom=0)
-    shares.yaxis.set_major_formatter(PercentFormatter(1))
     for panel in rates, shares:
         panel.set_xscale("log" if sweep.axis.logarithmic else "linear")
         panel.set_xlabel(sweep.axis.title)
@@ -82,16 +83,17 @@ def sweep_figure(sweep: Sweep, points: Sequence[Point]) -> "Figure":
     return figure
 
 
-def _style(method: str, index: int, points: int) -> dict[str, Any]:
+def _style(method: str, points: int) -> dict[str, Any]:
     colour, marker, dashes = _STYLES[method]
     # Curves that lie on each other take turns to show their markers.
-    every = max(1, points // 7)
+    every = max(1, points // 6)
     return {
         "color": colour,
         "linestyle": dashes,
         "linewidth": 2 if dashes == "-" else 1.2,
+        "zorder": 3 if dashes == "-" else 2,
         "marker": marker,
         "markersize": 7,
         "markerfacecolor": "none",
-        "markevery": (index % every, every),
+        "markevery": (list(_STYLES).index(method) % every, every),
     }

@@ -11,7 +11,7 @@ from qkdpost_services.cli.options import FILE, METHOD, json_option, whole
 from qkdpost_services.cli.planning import request_options
 from qkdpost_services.planning.display import show_plan
 from qkdpost_services.planning.files import write_whole
-from qkdpost_services.planning.request import Request
+from qkdpost_services.planning.request import FIXABLE, Request
 from qkdpost_services.terminal import note, print_json
 from qkdpost_simulators.planner import Plan, asymptotic_rate, fit_channel, optimize
 
@@ -88,7 +88,12 @@ def _write(request: Request, plan: Plan, path: Path) -> None:
         raise QkdpostError(f"{path}: was not written, because the search found no key")
     promise = f"{plan.length_bits:,} key bits a block, {plan.rate:.3e} per pulse"
     header = f"# From `qkdpost optimize`, which expects {promise}.\n\n"
-    write_whole(path, (header + config_text(request.config_for(plan))).encode())
+    config = request.config_for(plan)
+    write_whole(path, (header + config_text(config)).encode())
     note(f"Wrote {path}.")
     if request.problem().ideal_leak:
-        note("The service's estimate of the leak, N h(E), is above the paper's Σ Nₙ h(Eₙ).")
+        served = optimize(Request(config, fixed=dict.fromkeys(FIXABLE)).problem())
+        note(
+            f"The service estimates the leak as N h(E), so it will forecast {served.length_bits:,} "
+            "bits a block until the paper's smaller leak is reported."
+        )

@@ -59,8 +59,7 @@ def show_plan(
             table.add_row(label, *(cells[label] for cells in columns.values()))
         out.print(table, "")
     if today and plan.rate:
-        gain = f"{plan.rate / today.rate - 1:+.1%} key" if today.rate else "a key, and today's none"
-        out.print(f"The best settings give {gain}.")
+        out.print(_comparison(plan.rate, today.rate))
     limit = asymptotic_rate(problem)
     if not limit:
         out.print("This channel gives no key with any block size.")
@@ -68,6 +67,13 @@ def show_plan(
         out.print(f"They reach {plan.rate / limit:.0%} of the asymptotic limit, {limit:.3e}.")
     else:
         out.print(f"The search found no key. The asymptotic limit is {limit:.3e} bits per pulse.")
+
+
+def _comparison(best: float, today: float) -> str:
+    if not today:
+        return "The best settings give a key, where today's give none."
+    more = "more" if best >= today else "less"
+    return f"The best settings give {abs(best / today - 1):.1%} {more} key than today's."
 
 
 def _cells(plan: Plan, problem: Problem, names: tuple[str, ...] | None) -> dict[str, str]:

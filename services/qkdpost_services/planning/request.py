@@ -8,6 +8,7 @@ from qkdpost import BlockRule, Config, InputError, Link, Security
 from qkdpost.config.channel import ChannelSettings
 from qkdpost.config.security import unfit
 from qkdpost_simulators.planner import Plan, Problem
+from qkdpost_simulators.planner.problem import MOST_INTENSITIES
 
 T = TypeVar("T")
 Held = Sequence[float | None]
@@ -89,9 +90,8 @@ class Request:
 
     def today(self) -> "Request | None":
         """The config's own settings, on the same channel and with the same blocks."""
-        if self.config is None:
+        if self.config is None or (k := len(self.config.link.intensities)) > MOST_INTENSITIES:
             return None
-        k = len(self.config.link.intensities)
         return replace(
             self,
             intensity_count=k,

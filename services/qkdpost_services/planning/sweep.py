@@ -1,5 +1,6 @@
 """Every method's best rate at a row of distances or block sizes."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +14,9 @@ from qkdpost.config.security import unfit
 from qkdpost_services.planning import display
 from qkdpost_services.planning.request import Request, k_for
 from qkdpost_services.terminal import console
-from qkdpost_simulators.planner import Plan, Problem, asymptotic_rate, optimize
+from qkdpost_simulators.planner import Plan, asymptotic_rate, optimize
+
+_COLUMN_WIDTH = 11
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Axis:
     key: str
     """The request's field that varies, and its name in JSON."""
     title: str
+    unit: str
     first: float
     last: float
     points: int
@@ -37,8 +41,8 @@ class Axis:
 
 
 AXES = {
-    "distance": Axis("distance_km", "distance (km)", 0, 200, 21, logarithmic=False),
-    "block-size": Axis("raw_key_bits", "raw key bits", 1e4, 1e11, 15, logarithmic=True),
+    "distance": Axis("distance_km", "distance (km)", "km", 0, 200, 21, logarithmic=False),
+    "block-size": Axis("raw_key_bits", "raw key bits", "bits", 1e4, 1e11, 15, logarithmic=True),
 }
 
 
@@ -79,7 +83,7 @@ class Sweep:
     @property
     def caption(self) -> str:
         """What all points share."""
-        problem: Problem = next(iter(self._problems.values()))[0]
+        problem = next(iter(self._problems.values()))[0]
         terms = display.describe_terms(problem)
         if self.axis.key == "distance_km":
             channel = display.describe_channel(problem.channel.replace(distance_km=None))
@@ -87,16 +91,20 @@ class Sweep:
         return f"{display.describe_channel(problem.channel)}; {terms}"
 
     def show(self, points: Sequence[Point]) -> None:
-        plans = points[0].plans
-        table = display.plain_table(["km" if self.axis.key == "distance_km" else "bits"])
-        for title in "limit", *(f"{name}\nk = {len(plans[name].intensities)}" for name in plans):
-            table.add_column(title.replace("best-of-", "best-of-\n"), justify="right")
-        for point in points:
-            cells = (_rate(plan.rate) + " *"[_doubtful(plan)] for plan in point.plans.values())
-            table.add_row(f"{point.value:.4g}", _rate(point.limit), *cells)
         out = console()
-        out.print(f"Key bits per pulse: {self.caption}\n")
-        out.print(table)
+        out.print(f"Key bits per pulse: {self.caption}")
+        # A narrow terminal gets the methods in several tables, rather than cropped figures.
+        names = list(points[0].plans)
+        tables = math.ceil(len(names) / max(1, out.width // _COLUMN_WIDTH - 2))
+        for part in np.array_split(names, tables):
+            titles = [f"{name}\nk = {self._requests[name].k}" for name in part]
+            titles = [title.replace("best-of-", "best-of-\n") for title in titles]
+            table = display.plain_table([self.axis.unit, "limit", *titles])
+            for point in points:
+                plans = (point.plans[name] for name in part)
+                cells = (_rate(plan.rate) + ("*" if _doubtful(plan) else " ") for plan in plans)
+                table.add_row(f"{point.value:.4g}", _rate(point.limit), *cells)
+            out.print("", table, sep="\n")
         if any(_doubtful(plan) for point in points for plan in point.plans.values()):
             out.print(f"\n{display.NOT_COVERED}")
 

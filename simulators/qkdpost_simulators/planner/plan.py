@@ -139,7 +139,7 @@ def _warnings(
             f"This length is not covered: with the same settings joint proves only {by_joint:,} of "
             f"its {length:,} bits.{doubt} Plan with the guarded method for a covered length."
         )
-    rarest = int(seen.N.argmin())
+    rarest = int(seen.N[:-1].argmin())  # a vacuum is rarely detected, and that does no harm
     if problem.k > 3 and seen.N[rarest] < _FEW_DETECTIONS:
         yield (
             f"Intensity {source.mu[rarest]:.4g} expects only {seen.N[rarest]:.1f} key detections a "
