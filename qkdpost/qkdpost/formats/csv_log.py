@@ -36,7 +36,7 @@ from qkdpost.records import (
 HEADER = b"pulse,intensity,alice_basis,bob_basis,error\n"
 
 _BASES = ALICE_Z | BOB_Z
-_REQUIRED = (*SETTING_COLUMNS, ("error", "alice_bit"), ("error", "bob_bit"))
+_REQUIRED = (*SETTING_COLUMNS, ("error", "alice_bit and bob_bit"))
 
 
 def read_csv_log(

@@ -9,6 +9,7 @@ table's chunk or from a message's maps. Alice's pattern is read with the same pi
 import math
 from collections.abc import Callable
 from typing import Protocol
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import NDArray
@@ -76,7 +77,7 @@ def read_intensities(columns: Columns, link: Link) -> Codes:
 
 def _read_errors(columns: Columns) -> Codes:
     alice, bob, stated = (_optional(columns, name, _flag) for name in (*BIT_COLUMNS, "error"))
-    compared = np.where(np.maximum(alice, bob) == _EMPTY, np.uint8(_EMPTY), alice ^ bob)
+    compared = (alice ^ bob) | (np.maximum(alice, bob) == _EMPTY) * np.uint8(_EMPTY)
     return _merged(columns, stated, compared, "error", "contradicts alice_bit and bob_bit")
 
 
@@ -98,9 +99,11 @@ def _flag(text: str) -> int:
 
 
 def _index_of_name(text: str, link: Link) -> int:
-    names = [name.strip().casefold() for name in link.names or ()]
-    if text.casefold() in names:
-        return names.index(text.casefold())
+    typed, *names = (
+        normalize("NFC", name.strip().casefold()) for name in (text, *(link.names or ()))
+    )
+    if typed in names:
+        return names.index(typed)
     count = len(link.intensities)
     rule = f"must be an index from 0 to {count - 1}"
     rule += f", or one of {show(link.names)}" if names else ", as the config has no link.names"

@@ -14,6 +14,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Protocol
 
+import numpy as np
+
 from qkdpost.errors import InputError
 
 PIECE_BYTES = 2**19
@@ -150,11 +152,16 @@ def _with_plain_breaks(pieces: Iterable[bytes]) -> Iterator[bytes]:
         if b"\r" in piece:
             # A break may go on in the next piece. Python's csv module writes \r\r\n on Windows.
             end = max(len(piece.rstrip(b"\r")), len(piece) - 2)
-            piece, held = piece[:end], piece[end:]
-            if b"\r\r" in piece:
-                piece = piece.replace(b"\r\r\n", b"\n")
-            piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            held = piece[end:]
+            piece = _without_returns(piece[:end])
         if piece:
             yield piece
     if held:
         yield b"\n" * len(held)
+
+
+def _without_returns(piece: bytes) -> bytes:
+    text = np.frombuffer(piece, np.uint8)
+    if piece.endswith(b"\r") or ((text[:-1] == ord("\r")) & (text[1:] != ord("\n"))).any():
+        return piece.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return piece.replace(b"\r", b"")  # several times quicker than replacing pairs

@@ -26,7 +26,7 @@ _QUOTES_AND_COMMENTS = re.compile(
     |(?P<comment>{_COMMENT})|{_UNCLOSED}""",
     re.VERBOSE | re.MULTILINE,
 )
-_LITERAL = r"-?(?:0|[1-9]\d{0,99})(?:\.\d{1,99})?(?:[eE][-+]?\d{1,2})?"
+_LITERAL = r"-?(?:0|[1-9]\d{0,99})(?:\.\d{1,99})?(?:[eE](?:-\d{1,3}|\+?\d{1,2}))?"
 _TOML_LITERAL = (
     rf"{_LITERAL}|[1-9]\d{{0,2}}(?:_\d{{3}}){{1,6}}|0x[0-9a-fA-F]{{1,16}}|0b[01]{{1,64}}"
 )

@@ -13,7 +13,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.errors import InputError
+from qkdpost.errors import InputError, show
+from qkdpost.formats.text import decode
 
 MAX_ROW_BYTES = 2**20
 MARGIN = bytes(24)
@@ -41,6 +42,7 @@ class Layout:
     """What a file's header says about its rows."""
 
     name: str
+    line: int
     separator: bytes
     """A space stands for any run of blanks."""
     headings: tuple[bytes, ...]
@@ -124,7 +126,7 @@ def split_regular(block: bytes, first_line: int, layout: Layout) -> Cells | None
     return Cells(
         data,
         {name: starts[index::width] for name, index in layout.columns.items()},
-        {name: ends[index::width] for name, index in layout.columns.items()},
+        {name: ends[index::width].copy() for name, index in layout.columns.items()},
         range(first_line, first_line + rows),
     )
 
@@ -185,14 +187,16 @@ def split_irregular(
 
 
 def _check_is_comment(line: bytes, number: int, layout: Layout) -> None:
-    """Where the first column is not one of ours, #12 may be a row's label."""
+    """Refuse to skip a row that starts with a spreadsheet's #DIV/0!, or a label such as #12."""
     cells = tuple(split_line(line, layout.separator) or ())
-    full = len(cells) == len(layout.headings) and cells != layout.headings and any(cells[1:])
-    if full and 0 not in layout.columns.values() and not line.lstrip().startswith(b"# "):
-        raise InputError(
-            f"{layout.name}: line {number} starts with # but has a row's cells; "
-            "remove the # if it is a row, or put a space after it if it is a comment"
-        )
+    full = len(layout.headings) - len(cells) in (0, 1) and any(cells[1:])
+    if full and cells != layout.headings:
+        first_is_ours = 0 in layout.columns.values()
+        if not re.match(rb'[\s"]*#+(?: |\d)' if first_is_ours else rb'[\s"]*#+ ', line):
+            raise InputError(
+                f"{layout.name}: line {number} starts with {show(decode(cells[0]))} but has a "
+                "row's cells; mend the row, or put a space after the # if it is a comment"
+            )
 
 
 def _end_of_quoted_row(lines: list[bytes], start: int) -> int | None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import TypeVar
 
 import numpy as np
@@ -12,10 +13,11 @@ from qkdpost.formats.numbers import parse_number
 from qkdpost.formats.table.cells import MARGIN, Cells, CutRowError, Indices, Layout
 from qkdpost.formats.table.spellings import is_empty, parse_basis, parse_flag
 from qkdpost.formats.table.wholes import WholeColumn
-from qkdpost.formats.table.words import last_words, read_digits
+from qkdpost.formats.table.words import read_digits, spelling_keys
 from qkdpost.formats.text import decode
 
 T = TypeVar("T")
+Value = TypeVar("Value", np.uint8, np.float64)
 
 _COMMON_SPELLINGS = 48
 _TELLS_A_BIT = re.compile(r"[01]|^\W*[tfyn]", re.IGNORECASE)
@@ -52,6 +54,10 @@ class Chunk:
         """The error to raise for a cell that breaks `rule`."""
         cell = describe_cell(name, self._cell(row, name))
         message = f"{self._layout.name}: line {self.line(row)}: {cell}: {rule}"
+        if self.line(row) == self._layout.line + 1:
+            cells = "".join(self._cell(row, column) for column in self._layout.columns)
+            if not re.search(r"\d", cells):
+                message += "; if this is a row of units, remove it"
         cut = self.unterminated and (self.open_cell(name) is not None or not self._cell(row, name))
         return CutRowError(message) if cut else InputError(message)
 
@@ -76,7 +82,7 @@ class Chunk:
     def numbers(self, name: str) -> NDArray[np.float64]:
         """Finite real numbers."""
         self._check_not_shortened(name)
-        return self._converted(name, parse_number, np.empty(len(self), np.float64))
+        return self._converted(name, parse_number, np.float64)
 
     def flags(self, name: str, empty: int | None = None) -> NDArray[np.uint8]:
         """0 or 1, and `empty` for an empty cell, which is refused if that is None."""
@@ -90,40 +96,27 @@ class Chunk:
 
     def coded(self, name: str, parse: Callable[[str], int]) -> NDArray[np.uint8]:
         """`parse` of each cell, for a column of few spellings. It raises ValueError(rule)."""
-        ends = self._cells.ends[name]
-        lengths = ends - self._cells.starts[name]
-        if lengths.max() > 1:
-            return self._converted(name, parse, np.empty(len(self), np.uint8))
-        letters = np.frombuffer(self._cells.data, np.uint8)[ends - 1].astype(np.intp)
-        letters[lengths == 0] = 256
-        present = np.flatnonzero(np.bincount(letters))
-        codes = np.zeros(257, np.uint8)
-        for row in sorted(int((letters == letter).argmax()) for letter in present):
-            codes[letters[row]] = self._parsed(row, name, parse, self._cell(row, name))
-        return codes.take(letters)
+        return self._converted(name, parse, np.uint8)
 
     def _converted(
-        self, name: str, parse: Callable[[str], float], values: "NDArray[_Value]"
-    ) -> "NDArray[_Value]":
+        self, name: str, parse: Callable[[str], float], kind: type[Value]
+    ) -> NDArray[Value]:
         """Parse each common spelling once, and what is left cell by cell."""
-        data, ends = self._cells.data, self._cells.ends[name]
-        lengths = ends - self._cells.starts[name]
-        skips = range(0, min(int(lengths.max()), len(MARGIN)), 8)
-        words = [last_words(data, ends, lengths, skip) for skip in skips]
-        left = lengths <= len(MARGIN)
-        spelling = np.zeros(len(self), np.uint8)
-        meanings = [0.0]
-        while left[row := int(left.argmax())] and len(meanings) <= _COMMON_SPELLINGS:
-            same = lengths == lengths[row]
-            for word in words:
-                same &= word == word[row]
-            spelling += same * np.uint8(len(meanings))
-            meanings.append(self._parsed(row, name, parse, self._cell(row, name)))
+        keys = spelling_keys(self._cells.data, self._cells.starts[name], self._cells.ends[name])
+        values = np.zeros(len(self), kind)
+        left = keys[0] <= len(MARGIN)
+        long = ~left
+        for _ in range(_COMMON_SPELLINGS):
+            if not left[row := int(left.argmax())]:
+                break
+            same = reduce(np.logical_and, (key == key[row] for key in keys))
+            values += same.view(np.uint8) * kind(
+                self._parsed(row, name, parse, self._cell(row, name))
+            )
             left ^= same
-        np.array(meanings, values.dtype).take(spelling, out=values)
-        rare = np.flatnonzero(spelling == 0)
+        rows = np.flatnonzero(long | left)
         known: dict[str, float] = {}
-        for row, text in zip(rare.tolist(), self._texts(name, rare), strict=True):
+        for row, text in zip(rows.tolist(), self._texts(name, rows), strict=True):
             if text not in known:
                 known[text] = self._parsed(row, name, parse, text)
             values[row] = known[text]
@@ -177,9 +170,6 @@ class Chunk:
             self._cells.ends[name][rows].tolist(),
         )
         return [_cleaned(data[start:end]) for start, end in zip(starts, ends, strict=True)]
-
-
-_Value = TypeVar("_Value", np.uint8, np.float64)
 
 
 def _cleaned(cell: bytes) -> str:

@@ -2,7 +2,8 @@
 
 import codecs
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 
 from qkdpost.errors import InputError, nearest, show
 from qkdpost.formats.table.cells import Layout, split_line
@@ -12,7 +13,6 @@ MAX_LINES_ABOVE_HEADER = 1000
 MAX_HEADER_BYTES = 2**16
 
 _SEPARATORS = b",", b";", b"\t", b"|", b" "
-_COMMENT_SIGNS = b"#% \t"
 
 
 def heading_key(heading: str) -> str:
@@ -22,81 +22,95 @@ def heading_key(heading: str) -> str:
 
 def find_header(
     lines: Iterator[bytes], name: str, required: Sequence[Sequence[str]], optional: Sequence[str]
-) -> tuple[Layout, int]:
-    """The layout and the header's line number. This may take lines beyond the header."""
-    names = [*(column for group in required for column in group), *optional]
-    wanted = {heading_key(column): column for column in names}
-    commented: tuple[Layout, int] | None = None
-    closest: tuple[int, int, list[str]] = 0, 0, []
-    empty = True
-    for number, line in zip(range(1, MAX_LINES_ABOVE_HEADER + 2), lines, strict=False):
-        line = line.replace(codecs.BOM_UTF8, b"")
+) -> Layout:
+    """Take lines until the header is certain, which may be some lines beyond it."""
+    choices = [choice for group in required for choice in group]
+    wanted = {heading_key(column): column for column in [*_columns(choices), *optional]}
+    tentative: Layout | None = None
+    closest = Layout(name, 0, b",", (), {})
+    above: list[bytes] = []
+    for number, line in enumerate(islice(lines, MAX_LINES_ABOVE_HEADER + 1), start=1):
         if b"\0" in line:
             raise InputError(f"{name}: holds binary data, but must be CSV text")
-        empty = empty and not line.strip()
-        if len(line) > MAX_HEADER_BYTES:
-            continue
+        line = line.replace(codecs.BOM_UTF8, b"")
         comment = line.lstrip().startswith((b"#", b"%"))
-        for separator, cells in _splits(line, comment):
-            keys = [heading_key(decode(cell)) for cell in cells]
-            found = [wanted[key] for key in keys if key in wanted]
-            if all(any(column in found for column in group) for group in required):
-                if twice := next((column for column in found if found.count(column) > 1), None):
-                    raise InputError(f"{name}: line {number}: the column {twice} is there twice")
-                columns = {wanted[key]: index for index, key in enumerate(keys) if key in wanted}
-                layout = Layout(name, separator, tuple(cells), columns)
-                if not comment and separator != b" ":
-                    return layout, number
-                commented = layout, number
+        for layout in _layouts(line, name, number, wanted):
+            if _unmet(required, layout) is None:
+                # numpy.savetxt writes the header as a comment, and a title may list the columns
+                # in a sentence. Such a line is the header only if a row comes before a better one.
+                if not comment and layout.separator != b" ":
+                    return _checked(layout, wanted, above)
+                tentative = layout
                 break
-            if len(found) > closest[0]:
-                closest = len(found), number, [decode(cell) for cell in cells]
+            if len(layout.columns) > len(closest.columns):
+                closest = layout
         else:
-            # numpy.savetxt writes the header as a comment, and a title may list the columns in
-            # a sentence. Such a line is the header only if rows follow it.
-            if commented and not comment and _is_row(line, commented[0]):
-                return commented
-    if commented:
-        return commented
-    raise _no_header(name, required, wanted, closest[1:], empty)
+            if line.strip() and not comment:
+                if tentative and _is_row(line, tentative):
+                    break
+                above.append(line)
+    if tentative:
+        return _checked(tentative, wanted, above)
+    raise _no_header(closest, required, empty=not above)
 
 
-def _splits(line: bytes, comment: bool) -> Iterator[tuple[bytes, list[bytes]]]:
-    for separator in _SEPARATORS:
-        # In `#,pulse,…` the sign is the heading of a column of row numbers.
-        bare = line.lstrip(_COMMENT_SIGNS) if comment and separator == b" " else line
-        cells = split_line(bare, separator)
+def _columns(choices: Iterable[str]) -> list[str]:
+    return [column for choice in choices for column in choice.split(" and ")]
+
+
+def _unmet(required: Sequence[Sequence[str]], layout: Layout) -> Sequence[str] | None:
+    for group in required:
+        if not any(set(_columns([choice])) <= set(layout.columns) for choice in group):
+            return group
+    return None
+
+
+def _layouts(line: bytes, name: str, number: int, wanted: dict[str, str]) -> Iterator[Layout]:
+    """The line as a header, for each separator that it holds."""
+    for separator in _SEPARATORS if len(line) <= MAX_HEADER_BYTES else ():
+        # Between other separators, a comment's sign may head a column of row numbers.
+        cells = split_line(line.lstrip(b"#% \t") if separator == b" " else line, separator)
         if cells and (len(cells) > 1 or separator == b" "):
-            yield (separator if len(cells) > 1 else b","), cells
+            names = (wanted.get(heading_key(decode(cell))) for cell in cells)
+            columns = {column: index for index, column in enumerate(names) if column}
+            yield Layout(name, number, separator if len(cells) > 1 else b",", tuple(cells), columns)
 
 
 def _is_row(line: bytes, layout: Layout) -> bool:
+    """Whether most of the wanted columns have a cell in this line, and one a number or a basis."""
     cells = split_line(line, layout.separator) or []
     ours = [cells[index] for index in layout.columns.values() if index < len(cells)]
-    return len(ours) >= len(layout.columns) - 1 and any(cell[:1].isalnum() for cell in ours)
+    has_value = any(re.fullmatch(rb"[-+]?\d[-+.,\deE]*|[XZxz]", cell) for cell in ours)
+    return has_value and 2 * sum(map(bool, ours)) > len(layout.columns)
 
 
-def _no_header(
-    name: str,
-    required: Sequence[Sequence[str]],
-    wanted: dict[str, str],
-    closest: tuple[int, list[str]],
-    empty: bool,
-) -> InputError:
-    number, headings = closest
-    needed = "the columns " + ", ".join(" or ".join(group) for group in required)
-    if empty:
-        return InputError(f"{name}: is empty; it needs a header that names {needed}")
-    if not headings:
-        return InputError(
-            f"{name}: has no header: one of the first {MAX_LINES_ABOVE_HEADER} lines of a CSV "
-            f"file must name {needed}"
+def _checked(layout: Layout, wanted: dict[str, str], above: list[bytes]) -> Layout:
+    place = f"{layout.name}: line {layout.line}"
+    for index, heading in enumerate(layout.headings):
+        column = wanted.get(heading_key(decode(heading)))
+        if column and layout.columns[column] != index:
+            raise InputError(f"{place}: the header has the column {column} twice")
+    # Sorting a sheet moves its header to the end. Skipped as a title, those rows would be lost.
+    if len(above) > 2 and all(_is_row(line, layout) for line in above):
+        widths = {len(split_line(line, layout.separator) or ()) for line in above}
+        if widths == {len(layout.headings)}:
+            raise InputError(f"{place}: the header lies below rows of data; move it to the top")
+    return layout
+
+
+def _no_header(closest: Layout, required: Sequence[Sequence[str]], empty: bool) -> InputError:
+    needed = "these columns: " + "; ".join(" or ".join(group) for group in required)
+    if not closest.columns:
+        fault = (
+            "is empty" if empty else f"has no header in its first {MAX_LINES_ABOVE_HEADER} lines"
         )
-    keys = {heading_key(heading): heading for heading in headings}
-    missing = next(group for group in required if not any(heading_key(c) in keys for c in group))
-    others = [heading for key, heading in keys.items() if key not in wanted]
-    slip = next(filter(None, (nearest(column, others) for column in missing)), None)
-    hint = f"is {show(slip)} meant to be it?" if slip else f"it must name {needed}"
+        return InputError(f"{closest.name}: {fault}; a header must name {needed}")
+    missing = _unmet(required, closest) or ()
+    ours = set(closest.columns.values())
+    others = [decode(cell) for index, cell in enumerate(closest.headings) if index not in ours]
+    slip = next(filter(None, (nearest(column, others) for column in _columns(missing))), None)
+    hint = f"is {show(slip)} a slip for it?" if slip else f"it must name {needed}"
     return InputError(
-        f"{name}: line {number}: the header has no column {' or '.join(missing)}; {hint}"
+        f"{closest.name}: line {closest.line}: the header lacks the column "
+        f"{' or '.join(missing)}; {hint}"
     )

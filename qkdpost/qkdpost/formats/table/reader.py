@@ -24,7 +24,8 @@ class Table:
         self._pieces = iter(text)
         self._held = b""
         groups = [(group,) if isinstance(group, str) else group for group in required]
-        self._layout, header_line = find_header(self._first_lines(), self.name, groups, optional)
+        self._layout = find_header(self._first_lines(), self.name, groups, optional)
+        header_line = self._layout.line
         self._held = b"".join(self._held.split(b"\n", header_line)[header_line:])
         self._line = header_line + 1
         self.columns = {

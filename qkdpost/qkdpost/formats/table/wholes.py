@@ -40,7 +40,7 @@ class WholeColumn:
             return number
         if scientific and self._digits_kept < len(str(abs(number))):
             raise ValueError(ROUNDED)
-        if abs(number) > 2**53 and (scientific or re.search(r"[.,]0{1,2}$", text)):
+        if abs(number) > 2**53 and (scientific or text.rstrip("0")[-1] == decimal_mark(text)):
             raise ValueError(
                 "was written from a floating-point number, which above 2^53 has lost its last "
                 "digits; export the original again as integers"
