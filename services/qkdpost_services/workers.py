@@ -4,6 +4,7 @@ Functions, jobs and results travel by pickle, so a function must be importable: 
 of a module, or a `functools.partial` of one.
 """
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -175,7 +176,7 @@ def _on_cluster(
     from distributed import KilledWorker
     from distributed.comm.core import CommClosedError
 
-    with _cluster_client(scheduler) as client:
+    with _dask_silenced(), _cluster_client(scheduler) as client:
         ahead = _AHEAD * sum(client.nthreads().values())
         futures: deque[Any] = deque()
         try:
@@ -185,8 +186,21 @@ def _on_cluster(
                     yield _unpack(futures.popleft().result())
             while futures:
                 yield _unpack(futures.popleft().result())
-        except (KilledWorker, CancelledError, CommClosedError) as error:
-            raise QkdpostError(f"the cluster at {show(scheduler)} lost a job: {error}") from None
+        except KilledWorker:
+            raise QkdpostError("a job kept killing Dask's workers; see their logs") from None
+        except (CancelledError, CommClosedError):
+            raise QkdpostError(f"lost the Dask scheduler at {show(scheduler)} in mid-run") from None
+
+
+@contextmanager
+def _dask_silenced() -> Iterator[None]:
+    """Dask's client logs a traceback for a fault that it then raises as well."""
+    logger = logging.getLogger("distributed.client")
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before
 
 
 @contextmanager

@@ -25,7 +25,7 @@ class Judge:
     """Columns of true intensities, as factors on the configured ones. The worst column counts."""
 
     def score(self, settings: Candidates) -> Floats:
-        """Key bits per pulse. Where there is no key, a negative number that rises toward one."""
+        """Key bits per pulse. Without a key, a negative number that rises as one comes nearer."""
         return np.asarray(self.scores(settings).min(axis=0))
 
     @np.errstate(all="ignore")
@@ -42,10 +42,9 @@ class Judge:
         else:
             bound, bits = self._with_kappa(self.problem.kappa, source, seen)
 
-        # The length is flat once the phase error reaches ½, and best there for dark counts alone.
-        shortfall = np.arctan(bits / seen.key_bits) - np.where(
-            bound.fault, 1, 4 * bound.phase_error
-        )
+        # At a phase error of ½ the shortfall alone would lead toward dark counts, not to a key.
+        penalty = np.where(bound.fault, 1, 4 * bound.phase_error)
+        shortfall = np.arctan(bits / seen.key_bits) - penalty
         scores = np.where(bits > 0, bits / pulses, shortfall)
         # As in the service, true intensities that could not give these counts are left out.
         left_out = (bound.fault == Fault.IMPOSSIBLE) & (self.factors != 1).any(axis=0)[:, None]
