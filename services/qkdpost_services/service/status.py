@@ -1,11 +1,13 @@
 """The status map, which heartbeats, the control socket and the dashboard all show."""
 
 import time
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
-from qkdpost import Config
+from qkdpost import Config, InputError
 from qkdpost_services.bookkeeper import Bookkeeper
+from qkdpost_services.readings import abridged
 from qkdpost_services.service.intake import Intake
 from qkdpost_services.service.journal import Journal
 
@@ -25,6 +27,7 @@ class Status:
         self._records = self._records_before = book.engine.progress.records
         self._rate = 0.0
         self._preview: tuple[object, dict[str, Any] | None] = (None, None)
+        self._last: tuple[object, dict[str, Any] | None] = (None, None)
         self.storage_error: str | None = None
 
     def note_commit(self) -> None:
@@ -49,6 +52,7 @@ class Status:
             **self._settings,
             "stream": self._intake.stream,
             "open_block": None if self.storage_error else self._open_block(),
+            "last_block": self._last_block(),
             "storage_error": self.storage_error,
             "warnings": self._journal.recent(),
         }
@@ -58,7 +62,14 @@ class Status:
             return None
         state = block, self._intake.tally.batches
         if self._preview[0] != state:
-            preview = {**block.result(), "fill": block.fill, "key_detections": block.key_detections}
-            del preview["segments"]
-            self._preview = state, preview
+            progress = {"fill": block.fill, "key_detections": block.key_detections}
+            self._preview = state, abridged(block.result()) | progress
         return self._preview[1]
+
+    def _last_block(self) -> dict[str, Any] | None:
+        # A new block, a finalized one and a discarded one each change the totals.
+        totals = self._book.ledger.totals()
+        if totals.blocks and self._last[0] != totals:
+            with suppress(InputError):  # heartbeats must go on while the disk fails
+                self._last = totals, abridged(self._book.ledger.block(totals.blocks))
+        return self._last[1]

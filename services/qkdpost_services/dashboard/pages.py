@@ -1,0 +1,166 @@
+"""The dashboard's pages. Each is whole without a script; live.js only fetches it again."""
+
+from collections.abc import Iterator
+
+from qkdpost_services import readings
+from qkdpost_services.dashboard import charts, panels
+from qkdpost_services.dashboard.markup import Content, Html, document, row, table, tag
+from qkdpost_services.dashboard.panels import note, panel, tile
+from qkdpost_services.ledger.history import History, stride
+from qkdpost_services.readings import Block, Notice, StatusMap, percent, scaled
+
+POINTS = 100
+_RECENT_BLOCKS = 10
+_SPANS = {"100": POINTS, "1k": 10**3, "10k": 10**4, "all": 10**18}
+
+_HEAD = (
+    tag("link", rel="stylesheet", href="page.css"),
+    tag("link", rel="icon", href="icon.svg"),
+    tag("script", src="live.js", defer=""),
+)
+_GONE = Notice("alarm", "The service is gone", "It does not answer. The figures below are old.")
+
+
+def overview(status: StatusMap, silent_s: float, history: History, span: int) -> Html:
+    """The link at a glance, with charts of the last `span` blocks."""
+    last, shown = status["blocks"], readings.shown_block(status)
+    first = max(1, last - span + 1)
+    stretches = history.sample(first, last, POINTS)
+    axis = charts.time_axis(stretches, status["time"]) if stretches else None
+    closed_ago = max(0, status["time"] - stretches[-1].closed_at) if stretches else 0
+    return _page(
+        status,
+        silent_s,
+        tag("div.tiles", _tiles(status, closed_ago)),
+        tag(
+            "div.overview",
+            panels.trends(stretches, axis, _span_choice(span, stride(last - first + 1, POINTS))),
+            _recent(history, last),
+            panels.block_panels(shown) if shown else None,
+            _warnings(status),
+        ),
+    )
+
+
+def one_block(status: StatusMap, silent_s: float, history: History, block: int) -> Html:
+    result = history.block(block)
+    neighbours = [
+        tag("a", text, href=f"block?id={other}")
+        for text, other in (("‹ earlier", block - 1), ("later ›", block + 1))
+        if 1 <= other <= status["blocks"]
+    ]
+    heading = tag("h2", f"Block {block:,}: {panels.outcome(result)}")
+    return _page(
+        status,
+        silent_s,
+        tag("nav.blocks", heading, tag("a", "overview", href="./"), neighbours, _block_form()),
+        panels.block_in_full(result, history.closed_at(block)),
+    )
+
+
+def refusal(status: StatusMap, silent_s: float, why: str) -> Html:
+    links = tag("nav.blocks", tag("h2", why), tag("a", "overview", href="./"), _block_form())
+    return _page(status, silent_s, links)
+
+
+def _page(status: StatusMap, silent_s: float, *content: Content) -> Html:
+    notices, stream = readings.notices(status, silent_s), readings.stream_of(status)
+    masthead = tag(
+        "header.masthead",
+        tag("h1", tag("a", "qkdpost", href="./")),
+        tag("p", ["stream ", tag("bdi.stream", stream)] if stream else "no stream yet"),
+        tag("p", f"{status['method']}, blocks of {readings.block_rule(status)}"),
+        tag("p.clock", panels.clock(status["time"])),
+    )
+    return document(
+        f"{notices[0].sign} {notices[0].title} · qkdpost",
+        _HEAD,
+        tag(
+            "div.stale" if silent_s > readings.SILENT_SECONDS else "div",
+            masthead,
+            tag("div.state", panels.banner(notices)),
+            tag("template", panels.banner([_GONE]), id="gone"),
+            tag("main", content),
+            id="live",
+        ),
+    )
+
+
+def _tiles(status: StatusMap, closed_ago: float) -> Iterator[Html]:
+    last, timed = status["last_block"], "pulse_rate_hz" in status["link"]
+    if last:
+        age = f"block {last['block']:,}, {readings.duration(closed_ago)} ago"
+        # With no records there is no rate, whatever the last block gave.
+        kind = "old" if status["idle_s"] > min(readings.IDLE_SECONDS, status["uptime_s"]) else "new"
+        yield _key_tile(last, age, kind)
+        yield tile("Error rate", percent(last["error_rate"]), note(age), kind=kind)
+    else:
+        for title in "Key rate" if timed else "Key per raw bit", "Error rate":
+            yield tile(title, "–", note("no block yet"))
+    total = note(f"{status['records']:,} in all")
+    yield tile("Detections", scaled(status["records_per_s"], "/s"), total)
+    yield from panels.key_tiles(status)
+    yield _open_tile(status["open_block"])
+
+
+def _key_tile(block: Block, age: str, kind: str) -> Html:
+    forecast = ", forecast" if block["status"] == "provisional" else ""
+    if (rate := block["key_rate_hz"]) is not None:
+        return tile(f"Key rate{forecast}", scaled(rate, "bit/s"), note(age), kind=kind)
+    share = percent(block["length_bits"] / max(readings.raw_bits(block), 1), 1)
+    return tile(f"Key per raw bit{forecast}", share, note(age), kind=kind)
+
+
+def _open_tile(block: Block | None) -> Html:
+    if not block:
+        return tile("Open block", "none", note("the next record opens one"), kind="open")
+    bits = block["length_bits"]
+    length = f"forecast {bits:,} bits" if bits else "no key yet"
+    return tile(
+        "Open block",
+        f"{readings.percent_full(block['fill'])} full",
+        charts.bar(block["fill"], "chosen"),
+        note(tag("span", f"closed now: {length}", title=block.get("reason"))),
+        kind="open",
+    )
+
+
+def _span_choice(span: int, step: int) -> Content:
+    links = [
+        tag("a", text, href=f"./?last={blocks}", aria_current="true" if blocks == span else None)
+        for text, blocks in _SPANS.items()
+    ]
+    return tag("span.spans", f"1 in {step:,} of the last" if step > 1 else "last", links, "blocks")
+
+
+def _block_form() -> Html:
+    field = tag("input", name="id", placeholder="open block…", aria_label="block", required="")
+    return tag("form", field, action="block")
+
+
+def _recent(history: History, last: int) -> Html:
+    rows = [
+        row(
+            tag("a", f"{block['block']:,}", href=f"block?id={block['block']}"),
+            panels.clock(history.closed_at(block["block"] or 0), "%H:%M:%S"),
+            percent(block["error_rate"]),
+            f"{block['length_bits']:,}",
+            panels.outcome(block),
+            kind=block["status"] if block["length_bits"] else "keyless",
+        )
+        for block in history.recent(last, _RECENT_BLOCKS)
+    ]
+    if not rows:
+        return panel("recent", "Recent blocks", None, note("No block has closed yet."))
+    blocks = table("blocks", ["block", "closed", "errors", "key bits", "status"], rows)
+    return panel("recent", "Recent blocks", "choose one to open it", blocks)
+
+
+def _warnings(status: StatusMap) -> Html:
+    items = [
+        tag("li", tag("time", panels.clock(entry["time"], "%d %b %H:%M:%S")), " ", entry["text"])
+        for entry in reversed(status["warnings"])
+    ]
+    losses = f"{status['lost_batches']:,} batches lost, {status['bad_messages']:,} refused"
+    listed = tag("ul", items, tabindex="0") if items else note("None since the service started.")
+    return panel("warnings", "Warnings", losses, listed)

@@ -1,0 +1,204 @@
+"""The parts that the dashboard's pages and the report share."""
+
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict
+from typing import cast
+
+from qkdpost import Result
+from qkdpost.breakdown import break_down
+from qkdpost_services import readings
+from qkdpost_services.dashboard import charts
+from qkdpost_services.dashboard.markup import Content, Html, join, row, table, tag
+from qkdpost_services.ledger.history import Stretch
+from qkdpost_services.readings import Block, Notice, StatusMap, percent, scaled
+
+_PARTS = {
+    "multi_photon_and_vacuum": "multi-photon and vacuum",
+    "phase_errors": "phase errors",
+    "leak": "leak",
+    "finite_size": "finite size",
+    "withheld": "withheld",
+    "key": "key",
+}
+_SEGMENTS_SHOWN = 8
+
+
+def panel(kind: str, title: Content, about: Content, *content: Content) -> Html:
+    return tag(f"section.panel.{kind}", tag("header", tag("h2", title), tag("p", about)), content)
+
+
+def tile(title: str, value: str, *notes: Content, kind: str = "plain") -> Html:
+    return tag(f"section.tile.{kind}", tag("h2", title), tag("p.value", value), notes)
+
+
+def note(*text: Content) -> Html:
+    return tag("p.note", text)
+
+
+def banner(notices: Iterable[Notice]) -> Html:
+    return tag(
+        "div.notices",
+        (
+            tag(
+                f"div.notice.{notice.level}",
+                tag("span.sign", notice.sign, aria_hidden="true"),
+                tag("p", tag("strong", notice.title, role="status"), " ", notice.detail),
+            )
+            for notice in notices
+        ),
+    )
+
+
+def clock(seconds: float, form: str = "%Y-%m-%d %H:%M:%S %Z") -> str:
+    return time.strftime(form, time.localtime(seconds))
+
+
+def key_tiles(totals: StatusMap) -> list[Html]:
+    """Final and forecast lengths, which are never added together."""
+    final = totals["final_blocks"]
+    waiting = totals["blocks"] - final - totals["discarded_blocks"]
+    return [
+        tile("Final key", scaled(totals["final_bits"], "bit"), note(f"in {count(final, 'block')}")),
+        tile(
+            "Forecast key",
+            scaled(totals["provisional_bits"], "bit"),
+            note(f"in {count(waiting, 'provisional block')}"),
+        ),
+    ]
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def trends(stretches: Sequence[Stretch], axis: charts.Axis | None, about: Content) -> list[Html]:
+    """Key and errors. Blocks of a link with no pulse rate have no key rate, but a share of key."""
+    timed = all(stretch.key_rate_hz for stretch in stretches)
+    return [
+        panel(
+            "trend",
+            quantity.title,
+            caption,
+            charts.series(quantity, stretches, axis) if axis else note("No block has closed yet."),
+        )
+        for quantity, caption in (
+            (charts.KEY_RATE if timed else charts.KEY_SHARE, charts.legend()),
+            (charts.ERROR_RATE, about),
+        )
+    ]
+
+
+def block_panels(block: Block) -> list[Html]:
+    """Where the raw bits went, the methods side by side, and the gains."""
+    name, status = readings.block_name(block), readings.standing(block)
+    return [
+        panel("breakdown", "Where the raw bits went", f"{name}, {status}", _breakdown(block)),
+        panel("methods", "Length by each method", f"{name}, {status}", _methods(block)),
+        panel("gains", "Gain per intensity", name, _gains(block)),
+    ]
+
+
+def _breakdown(block: Block) -> Iterator[Html]:
+    parts, raw = asdict(break_down(cast(Result, block))), readings.raw_bits(block)
+    labels, leak = dict(_PARTS), block["counts"]["leak_bits"]
+    if block["status"] == "provisional":
+        labels |= {"leak": "leak, estimated", "key": "key, forecast"}
+    if not parts["withheld"]:
+        del labels["withheld"]
+    # A waterfall: each part is taken from the right end of what the ones above have left.
+    rows, left, whole = [row("raw key", charts.bar(1, "whole"), f"{raw:,}", "100%")], raw, raw or 1
+    for part, label in labels.items():
+        bits, kind = parts[part], "chosen" if part == "key" else "plain"
+        left -= bits
+        drawn = charts.bar(bits / whole, kind, start=left / whole)
+        rows.append(row(label, drawn, f"{bits:,}", percent(bits / whole, 1), kind=kind))
+    yield table("bars", ["part", "", "bits", "share"], rows)
+    if parts["withheld"]:
+        why = "it was discarded" if block["status"] == "discarded" else "no bound holds for it"
+        yield note(f"The whole block is withheld: {why}.")
+    elif parts["leak"] < leak:
+        yield note(f"The leak is {leak:,} bits, which is more than was left.")
+
+
+def _methods(block: Block) -> Iterator[Html]:
+    methods = readings.fitting_methods(block)
+    longest = max(entry["length_bits"] for entry in methods.values()) or 1
+    rows = []
+    for name, entry in methods.items():
+        kind, bits = "chosen" if name == block["method"] else "plain", entry["length_bits"]
+        length = tag(
+            "span", f"{'' if entry['covered'] else '*'}{bits:,}", title=entry.get("reason")
+        )
+        label = f"{name} ◂" if kind == "chosen" else name
+        drawn = charts.bar(bits / longest, kind)
+        rows.append(row(label, drawn, length, percent(entry["phase_error"], 1), kind=kind))
+    yield table("bars", ["method", "", "bits", "phase error"], rows)
+    covered = all(entry["covered"] for entry in methods.values())
+    yield note("◂ sets the length.", None if covered else " * is longer than joint allows.")
+
+
+def _gains(block: Block) -> Iterator[Html]:
+    gains = sorted(readings.gains(block), key=lambda entry: -entry.mu)
+    highest = max(entry.gain for entry in gains) or 1
+    rows = [
+        row(
+            [tag("bdi", entry.name), tag("small", f"μ = {entry.mu:g}")],
+            charts.bar(entry.gain / highest),
+            _scientific(entry.gain),
+            percent(entry.error_rate),
+        )
+        for entry in gains
+    ]
+    yield table("bars", ["intensity", "", "gain", "test errors"], rows)
+    yield note("Detections per pulse sent. They should fall from each row to the next.")
+
+
+def _scientific(value: float) -> Content:
+    if not value:
+        return "0"
+    figures, power = f"{value:.2e}".split("e")
+    return [f"{figures}×10", tag("sup", str(int(power)).replace("-", "−"))]
+
+
+def outcome(block: Block) -> str:
+    """A block's status in a word, with a sign if it needs a look."""
+    if not block["length_bits"]:
+        return "✕ discarded" if block["status"] == "discarded" else "✕ no key"
+    word = readings.standing(block)
+    return f"! {word}" if block["warnings"] or readings.block_notices(block) else word
+
+
+def block_in_full(result: Result, closed_at: float) -> Html:
+    block = readings.abridged(result)
+    cautions = [Notice("caution", "Warning", text) for text in result["warnings"]]
+    return join(
+        [
+            banner(readings.block_notices(block) + cautions),
+            tag("div.block", block_panels(block), _facts(result, closed_at)),
+        ]
+    )
+
+
+def _facts(result: Result, closed_at: float) -> Html:
+    counts, segments = result["counts"], result["segments"]
+    ranges = [f"{first} to {last}" for first, last in segments[:_SEGMENTS_SHOWN]]
+    if more := len(segments) - len(ranges):
+        ranges.append(f"and {count(more, 'more range')}")
+    rate, estimated = result["key_rate_hz"], counts.get("leak_estimated")
+    facts = {
+        "stream": result["stream"],
+        "closed": f"{clock(closed_at)}, by {result['closed_by']}",
+        "pulses": ", ".join(ranges),
+        "records": f"{result['records'] or 0:,}",
+        "error rate": percent(result["error_rate"]),
+        "key rate": None if rate is None else scaled(rate, "bit/s"),
+        "leak": f"{counts['leak_bits']:,} bits, {'estimated' if estimated else 'reported'}",
+        "security": f"eps_sec {counts['eps_sec']:g}, eps_cor {counts['eps_cor']:g}",
+    }
+    return panel("facts", "Facts", readings.block_name(result), fact_list(facts))
+
+
+def fact_list(facts: dict[str, str | None]) -> Html:
+    pairs = ((tag("dt", name), tag("dd", tag("bdi", text))) for name, text in facts.items() if text)
+    return tag("dl", pairs)

@@ -1,0 +1,94 @@
+"""What each address answers."""
+
+import functools
+import time
+from http import HTTPStatus
+from importlib.resources import files
+from pathlib import Path
+from urllib.parse import parse_qsl
+
+from qkdpost import InputError
+from qkdpost.errors import show
+from qkdpost.formats.numbers import parse_whole
+from qkdpost_services.dashboard import metrics, pages
+from qkdpost_services.dashboard.markup import Html
+from qkdpost_services.dashboard.server import Response
+from qkdpost_services.ledger.history import History
+from qkdpost_services.readings import StatusMap, faults
+
+_STATIC = {
+    "/page.css": "text/css; charset=utf-8",
+    "/live.js": "text/javascript; charset=utf-8",
+    "/icon.svg": "image/svg+xml",
+    "/alerts.yml": "text/plain; charset=utf-8",
+}
+
+
+class Routes:
+    def __init__(self, ledger: Path) -> None:
+        self.heartbeat: tuple[float, StatusMap] | None = None
+        """The latest status, after the time.monotonic() at which the service gave it."""
+        self._ledger = ledger
+        # However many watch, a page is drawn once for each heartbeat, or each second without one.
+        self._drawn = functools.lru_cache(maxsize=16)(self._draw)
+
+    def answer(self, target: str) -> Response:
+        path, _, query = target.partition("?")
+        if path in _STATIC:
+            return _static(path)
+        if path not in ("/", "/block", "/metrics", "/healthz"):
+            return Response.text(HTTPStatus.NOT_FOUND, "Try /, /metrics or /healthz.")
+        if self.heartbeat is None:
+            return Response.text(HTTPStatus.SERVICE_UNAVAILABLE, "The service is starting.")
+        beat_at = self.heartbeat[0]
+        return self._drawn(path, query, beat_at, int(time.monotonic() - beat_at))
+
+    def _draw(self, path: str, query: str, *moment: float) -> Response:
+        beat_at, status = self.heartbeat or (0, {})
+        silent_s = time.monotonic() - beat_at
+        if path == "/healthz":
+            if found := faults(status, silent_s):
+                text = f"{found[0].title}. {found[0].detail}"
+                return Response.text(HTTPStatus.SERVICE_UNAVAILABLE, text)
+            return Response.text(HTTPStatus.OK, "ok")
+        if path == "/metrics":
+            return Response(HTTPStatus.OK, metrics.CONTENT_TYPE, metrics.render(status, silent_s))
+        asked = dict(parse_qsl(query))
+        try:
+            if path == "/":
+                span = _number("last", asked.get("last", str(pages.POINTS)))
+            else:
+                block = _number("id", asked.get("id", ""))
+        except InputError as error:
+            return _page(pages.refusal(status, silent_s, str(error)), HTTPStatus.BAD_REQUEST)
+        try:
+            if path == "/":
+                return _page(pages.overview(status, silent_s, self._history, span))
+            return _page(pages.one_block(status, silent_s, self._history, block))
+        except InputError as error:
+            absent = path == "/block" and block > status["blocks"]
+            code = HTTPStatus.NOT_FOUND if absent else HTTPStatus.SERVICE_UNAVAILABLE
+            return _page(pages.refusal(status, silent_s, str(error)), code)
+
+    @functools.cached_property
+    def _history(self) -> History:
+        return History(self._ledger)
+
+
+def _number(name: str, text: str) -> int:
+    try:
+        if 1 <= (number := parse_whole(text)) < 2**63:
+            return number
+    except ValueError:
+        pass
+    raise InputError(f"{name} = {show(text)}: must be a whole number, from 1")
+
+
+def _page(page: Html, status: HTTPStatus = HTTPStatus.OK) -> Response:
+    return Response(status, "text/html; charset=utf-8", page.encode(errors="replace"))
+
+
+@functools.cache
+def _static(path: str) -> Response:
+    content = (files(__package__) / "static" / path[1:]).read_bytes()
+    return Response(HTTPStatus.OK, _STATIC[path], content)

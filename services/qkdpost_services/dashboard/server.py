@@ -1,0 +1,140 @@
+"""A read-only HTTP server whose connections, request sizes and CPU time are all bounded.
+
+http.server has no bound on the first or the last, and gives each stalled client a thread.
+"""
+
+import asyncio
+import re
+import socket
+import time
+import traceback
+from collections.abc import Callable
+from http import HTTPStatus
+from typing import NamedTuple
+
+from qkdpost_services.dashboard.listener import Hosts
+
+MAX_CONNECTIONS = 128
+MAX_REQUEST_BYTES = 32 * 1024
+"""Browsers send along the cookies of every other program on localhost."""
+CONNECTION_SECONDS = 10
+CPU_SHARE = 0.05
+_CPU_BURST_SECONDS = 0.25
+
+_REQUEST_LINE = re.compile(r"([A-Z]+) (\S+) HTTP/1\.[01]")
+_HEADERS = (
+    "Content-Security-Policy: default-src 'none'; script-src 'self'; style-src 'self'; "
+    "img-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; "
+    "frame-ancestors 'none'\r\n"
+    "X-Content-Type-Options: nosniff\r\n"
+    "Cross-Origin-Resource-Policy: same-origin\r\n"
+    "Referrer-Policy: no-referrer\r\n"
+    "Cache-Control: no-store\r\n"
+    "Allow: GET, HEAD\r\n"
+    "Connection: close\r\n"
+)
+_WRONG_HOST = (
+    "The Host header does not name this service. Use its numeric address or the name given to "
+    "--http, and have a proxy send that."
+)
+
+
+class Response(NamedTuple):
+    status: HTTPStatus
+    content_type: str
+    body: bytes
+
+    @classmethod
+    def text(cls, status: HTTPStatus, text: str) -> "Response":
+        return cls(status, "text/plain; charset=utf-8", f"{text}\n".encode(errors="replace"))
+
+    @property
+    def head(self) -> bytes:
+        return (
+            f"HTTP/1.1 {self.status.value} {self.status.phrase}\r\n{_HEADERS}"
+            f"Content-Type: {self.content_type}\r\nContent-Length: {len(self.body)}\r\n\r\n"
+        ).encode()
+
+
+class Server:
+    """One request for each connection. `answer` gets its path and query."""
+
+    def __init__(self, answer: Callable[[str], Response], hosts: Hosts) -> None:
+        self._answer, self._hosts = answer, hosts
+        self._connections: dict[asyncio.WriteTransport, None] = {}
+        self._budget = _CpuBudget()
+        self._has_failed = False
+
+    async def serve(self, listener: socket.socket) -> None:
+        server = await asyncio.start_server(self._attend, sock=listener, limit=MAX_REQUEST_BYTES)
+        await server.serve_forever()
+
+    async def _attend(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        # The oldest makes room, so that stalled clients cannot lock a health check out.
+        if len(self._connections) >= MAX_CONNECTIONS:
+            self._drop(next(iter(self._connections)))
+        self._connections[writer.transport] = None
+        self._budget.wait()
+        try:
+            async with asyncio.timeout(CONNECTION_SECONDS):
+                writer.write(await self._reply(reader))
+                writer.write_eof()
+                # Closing on unread input would reset the connection, and lose the reply with it.
+                for _ in range(8):
+                    if not await reader.read(MAX_REQUEST_BYTES):
+                        break
+                writer.close()
+                await writer.wait_closed()
+        except (OSError, asyncio.IncompleteReadError):
+            pass
+        finally:
+            self._drop(writer.transport)
+
+    def _drop(self, connection: asyncio.WriteTransport) -> None:
+        self._connections.pop(connection, None)
+        if connection.get_write_buffer_size() or not connection.is_closing():
+            connection.abort()
+
+    async def _reply(self, reader: asyncio.StreamReader) -> bytes:
+        try:
+            request = (await reader.readuntil(b"\r\n\r\n")).decode("latin-1")
+        except asyncio.LimitOverrunError:
+            rule = f"A request may take {MAX_REQUEST_BYTES:,} bytes."
+            request, response = "", Response.text(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE, rule)
+        else:
+            self._budget.wait()
+            response = self._respond(request)
+        return response.head + (b"" if request.startswith("HEAD ") else response.body)
+
+    def _respond(self, request: str) -> Response:
+        first, *headers = request.split("\r\n")
+        hosts = [line[5:] for line in headers if line[:5].lower() == "host:"]
+        if not (parts := _REQUEST_LINE.fullmatch(first)) or len(hosts) != 1:
+            return Response.text(HTTPStatus.BAD_REQUEST, "Send HTTP/1.1 with one Host header.")
+        if not self._hosts.allow(hosts[0]):
+            return Response.text(HTTPStatus.FORBIDDEN, _WRONG_HOST)
+        if parts[1] not in ("GET", "HEAD"):
+            return Response.text(HTTPStatus.METHOD_NOT_ALLOWED, "The dashboard is read-only.")
+        try:
+            return self._answer(parts[2])
+        except Exception:
+            if not self._has_failed:  # a page that asks every second must not fill the log
+                traceback.print_exc()
+            self._has_failed = True
+            return Response.text(HTTPStatus.INTERNAL_SERVER_ERROR, "See the service's log.")
+
+
+class _CpuBudget:
+    """Niceness alone would let a flood take an idle core, and with it caches and memory's speed."""
+
+    def __init__(self) -> None:
+        self._spent, self._paid_off_at = time.process_time(), 0.0
+
+    def wait(self) -> None:
+        """Hold the whole server still until it is within its share again."""
+        now, spent = time.monotonic(), time.process_time()
+        owed = (spent - self._spent) / CPU_SHARE
+        self._paid_off_at = max(self._paid_off_at, now - _CPU_BURST_SECONDS / CPU_SHARE) + owed
+        self._spent = spent
+        if self._paid_off_at > now:
+            time.sleep(self._paid_off_at - now)

@@ -1,0 +1,188 @@
+"""What the dashboard, the metrics and `qkdpost status` all read off a status or a block."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+from qkdpost import METHODS, Counts, Result
+from qkdpost.config.security import unfit
+
+StatusMap = Mapping[str, Any]
+Block = Mapping[str, Any]
+"""A result, as `abridged` gives it."""
+
+IDLE_SECONDS = 5
+"""After this long without a record, records have stopped."""
+SILENT_SECONDS = 5
+"""After this long without a heartbeat, the service is gone."""
+
+
+def abridged(result: Result) -> dict[str, Any]:
+    """A result with the number of `pulses` that it covers in place of its `segments`."""
+    block: dict[str, Any] = dict(result)
+    # A float, since the whole range of pulse numbers is one more than msgpack's integers hold.
+    block["pulses"] = float(sum(last - first + 1 for first, last in block.pop("segments")))
+    return block
+
+
+def raw_bits(block: Block) -> int:
+    return sum(block["counts"]["key"]["detections"])
+
+
+def shown_block(status: StatusMap) -> Block | None:
+    """The block that stands for the link: the last one, or the open one until a block closes."""
+    block: Block | None = status["last_block"] or status["open_block"]
+    return block
+
+
+def block_name(block: Block) -> str:
+    return f"block {block['block']:,}" if block["block"] else "the open block"
+
+
+def standing(block: Block) -> str:
+    """Its status, in the word that says what its length is worth."""
+    return "forecast" if block["status"] == "provisional" else str(block["status"])
+
+
+def stream_of(status: StatusMap) -> str | None:
+    """The stream being counted, or after a restart the one that was."""
+    known = status, status["open_block"], status["last_block"]
+    return next((entry["stream"] for entry in known if entry and entry["stream"]), None)
+
+
+def fitting_methods(block: Block) -> dict[str, Any]:
+    """The results of the methods that suit the link's number of intensities."""
+    k = len(block["counts"]["intensities"])
+    return {name: block["methods"][name] for name in METHODS if not unfit(name, k)}
+
+
+class Gain(NamedTuple):
+    """One intensity's detections per pulse sent, and its error rate in the test basis."""
+
+    name: str
+    mu: float
+    gain: float
+    error_rate: float | None
+
+
+def gains(block: Block) -> list[Gain]:
+    """In the config's order. The pulses sent are estimated from the configured probabilities."""
+    counts = Counts.parse(block["counts"], block_name(block))
+    alice, bob = counts.key_basis_probability
+    sifted_pulses = block["pulses"] * (alice * bob + (1 - alice) * (1 - bob))
+    names = counts.names or [f"#{index}" for index in range(len(counts.intensities))]
+    columns = counts.probabilities, counts.key.detections, counts.test.detections
+    return [
+        Gain(name, mu, (N + n) / (p * sifted_pulses), m / n if n else None)
+        for name, mu, p, N, n, m in zip(
+            names, counts.intensities, *columns, counts.test.errors, strict=True
+        )
+    ]
+
+
+class Notice(NamedTuple):
+    level: Literal["good", "caution", "alarm"]
+    title: str
+    detail: str
+
+    @property
+    def sign(self) -> str:
+        """The level, for those who cannot tell it by its colour."""
+        return {"good": "✓", "caution": "!", "alarm": "✕"}[self.level]
+
+
+def faults(status: StatusMap, silent_s: float) -> list[Notice]:
+    """What is wrong with the service itself, whatever the link does."""
+    found = []
+    if silent_s > SILENT_SECONDS:
+        detail = f"No heartbeat for {duration(silent_s)}. The figures below are from before that."
+        found.append(Notice("alarm", "The service is gone", detail))
+    if error := status["storage_error"]:
+        found.append(Notice("alarm", "The service cannot store: counting has stopped", error))
+    return found
+
+
+def notices(status: StatusMap, silent_s: float = 0) -> list[Notice]:
+    """The state in words, gravest first. There is always at least one notice."""
+    found = faults(status, silent_s) or _about_records(status)
+    last, open_block = status["last_block"], status["open_block"]
+    if misfit := misfit_block(status):
+        found.append(_misfit(misfit))
+    if last:
+        found += _about_length(last)
+    if found:
+        return found
+    if not last:
+        fill = open_block["fill"] if open_block else 0
+        return [Notice("good", "Counting", f"The first block is {percent_full(fill)} full.")]
+    detail = f"Block {last['block']:,} has a {standing(last)} key of {last['length_bits']:,} bits."
+    return [Notice("good", "Making key", detail)]
+
+
+def block_notices(block: Block) -> list[Notice]:
+    """What is wrong with one block, if anything."""
+    return ([_misfit(block)] if "misfit" in block else []) + _about_length(block)
+
+
+def misfit_block(status: StatusMap) -> Block | None:
+    """The last or the open block, if its detections do not fit the intensities."""
+    blocks = status["last_block"], status["open_block"]
+    return next((block for block in blocks if block and "misfit" in block), None)
+
+
+def _about_records(status: StatusMap) -> list[Notice]:
+    idle, refused = status["idle_s"], status["bad_messages"]
+    hint = "See the warnings: messages were refused." if refused else "Check the link and sender."
+    if idle >= status["uptime_s"]:
+        detail = f"None since the service started {duration(idle)} ago. {hint}"
+        return [Notice("caution", "Waiting for records", detail)]
+    if idle > IDLE_SECONDS:
+        return [Notice("alarm", "Records have stopped", f"None for {duration(idle)}. {hint}")]
+    return []
+
+
+def _misfit(block: Block) -> Notice:
+    title = "The detections do not fit the configured intensities"
+    return Notice("alarm", title, f"{block_name(block).capitalize()}: {block['misfit']}")
+
+
+def _about_length(block: Block) -> list[Notice]:
+    name, method = block_name(block).capitalize(), block["method"]
+    if not block["length_bits"]:
+        same = block["reason"] == block.get("misfit")
+        detail = "No bound holds for such counts." if same else block["reason"]
+        return [Notice("alarm", f"{name} gives no key", detail)]
+    if not block["methods"][method]["covered"]:
+        detail = f"Its length by {method} is longer than the joint bound allows."
+        return [Notice("caution", f"{name} is not covered", detail)]
+    return []
+
+
+def duration(seconds: float) -> str:
+    for unit, size in ("days", 86400), ("h", 3600), ("min", 60):
+        if seconds >= 2 * size:
+            return f"{seconds // size:.0f} {unit}"
+    return f"{seconds // 1:.0f} s"
+
+
+def scaled(value: float, unit: str) -> str:
+    """Three figures and an SI prefix: 12.3 kbit/s."""
+    value = float(f"{value:.3g}")
+    for prefix in "", "k", "M", "G", "T", "P":
+        if value < 1000 or prefix == "P":
+            break
+        value /= 1000
+    return f"{value:.3g} {prefix}{unit}".rstrip()
+
+
+def percent(share: float | None, places: int = 2) -> str:
+    return "–" if share is None else f"{share:.{places}%}"
+
+
+def percent_full(fill: float) -> str:
+    """Rounded down, so that an open block is not shown as full."""
+    return f"{int(100 * fill)}%"
+
+
+def block_rule(status: StatusMap) -> str:
+    [(rule, size)] = status["block_rule"].items()
+    return f"{size:,.15g} {rule.replace('_', ' ')}"
