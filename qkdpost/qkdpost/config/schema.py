@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from qkdpost.errors import InputError, show, suggest
-from qkdpost.formats.numbers import ROUNDED, looks_rounded, parse_number, parse_whole
+from qkdpost.formats.numbers import PLAIN_SIGNS, ROUNDED, looks_rounded, parse_number, parse_whole
 from qkdpost.formats.readings import doubtful_lists, readings
 
 
@@ -65,7 +65,7 @@ IS_LIST = BeforeValidator(_list)
 def choose(value: object, choices: Iterable[str]) -> str:
     """The choice that `value` spells, in any letter case and with - or _ between words."""
     names = list(choices)
-    typed = "-".join(str(value).lower().replace("_", " ").split())
+    typed = "-".join(str(value).translate(PLAIN_SIGNS).lower().replace("_", " ").split())
     for name in names:
         if typed == name.lower():
             return name

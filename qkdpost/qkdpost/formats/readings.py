@@ -3,8 +3,8 @@
 Syntax cannot choose between them, so a document keeps both until its rules are checked.
 """
 
-import contextlib
 import itertools
+import re
 from collections.abc import Callable, Iterator, Sequence
 
 
@@ -70,6 +70,4 @@ def _swapped(value: object, swap: Callable[[list[object]], list[object] | None])
 
 
 def _item(text: str) -> object:
-    with contextlib.suppress(ValueError):
-        return int(text)
-    return text
+    return int(text) if re.fullmatch(r"-?[0-9]{1,99}", text) else text

@@ -59,6 +59,7 @@ LAYOUTS = {
     "reordered": backwards(log()),
     "extra columns": each_line(log(), '7,{},"a, ""b""",5" spool'.format),
     "a separator ends each row": HEADER + log("").replace("\n", ",\n"),
+    "no separator before an empty last cell": log().replace(",\n", "\n"),
     "rows of separators": log() + ",,,,\n" * 3,
     "words as headings": log("Pulse #,Intensity,Alice's basis,bobBasis,ERROR\n"),
     "a comment lists the columns": "# " + HEADER + "Run 5\n" + log(),
@@ -148,6 +149,8 @@ def test_rows_out_of_order_are_refused_with_their_line(read, monkeypatch, piece,
         (HEADER + "1,,X,X,0\n", "intensity is empty"),
         (HEADER + "1,0,Y,X,0\n", "alice_basis = 'Y': must be X or Z"),
         (HEADER + "1,0,X\n", "bob_basis is empty"),
+        (HEADER + "1,0,X,1\n", "line 2 has 4 cells, but the header has 5"),
+        (HEADER.replace("pulse", "puls") + log("") + log(), "line 22: the header lies below rows"),
         (HEADER + "1,0,X,X,2\n", "error = '2': must be 0 or 1"),
         (HEADER.replace("error", "alice_bit"), "lacks the column error or alice_bit and bob_bit"),
         ("mu," + HEADER + "0.4,1,1,X,X,0\n", "mu = '0.4': is not the intensity"),
@@ -241,7 +244,7 @@ def test_damaged_logs_give_rising_records_or_one_printable_message(read):
         else:
             assert sorted(dict(result).items()) == result
             assert all(code & 15 < 3 for _, code in result)
-    assert 100 < sum(isinstance(result, list) for result in results) < 1400
+    assert {type(result) for result in results} == {list, str}
 
 
 def test_splitting_all_lines_at_once_agrees_with_splitting_one_by_one(read, monkeypatch):

@@ -224,8 +224,14 @@ def _check_uneven(cells: list[bytes], layout: Layout, line: int, unterminated: b
         raise InputError(fault)
     if unterminated and len(cells) < width:
         raise CutRowError(fault)
-    if len(cells) < width and layout.separator == b" " and width - 1 not in layout.columns.values():
+    if len(cells) >= width:
+        return
+    if layout.separator == b" " and width - 1 not in layout.columns.values():
         raise InputError(f"{fault}; spaces cannot show which cell is empty, so use commas")
+    # Editors trim the blanks that end a line. Elsewhere only a letter shows that nothing moved up.
+    lacks_ours = len(cells) <= max(layout.columns.values())
+    if lacks_ours and not (layout.separator.isspace() or cells[-1].upper() in (b"X", b"Z")):
+        raise InputError(f"{fault}; an empty cell still needs its separator")
 
 
 def _packed(rows: list[list[bytes]], lines: list[int], layout: Layout) -> Cells:

@@ -91,10 +91,11 @@ def _checked(layout: Layout, wanted: dict[str, str], above: list[bytes]) -> Layo
         if column and layout.columns[column] != index:
             raise InputError(f"{place}: the header has the column {column} twice")
     # Sorting a sheet moves its header to the end. Skipped as a title, those rows would be lost.
-    if len(above) > 2 and all(_is_row(line, layout) for line in above):
-        widths = {len(split_line(line, layout.separator) or ()) for line in above}
-        if widths == {len(layout.headings)}:
-            raise InputError(f"{place}: the header lies below rows of data; move it to the top")
+    widths = [
+        len(split_line(line, layout.separator) or ()) for line in above if _is_row(line, layout)
+    ]
+    if widths.count(len(layout.headings)) > max(2, len(above) / 2):
+        raise InputError(f"{place}: the header lies below rows of data; move it to the top")
     return layout
 
 
