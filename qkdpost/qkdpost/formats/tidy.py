@@ -19,7 +19,8 @@ _MAX_BYTES_IN_ALL_READINGS = 2**19
 _DOUBLE = r'"(?:[^"\\\n]|\\.)*+"'
 _CURLY = r"""[“”„«][^“”»"\n]*+[“”»"]|"[^"“”\n]*+[“”]|[‘’‚][^‘’'\n]*+[‘’']"""
 _UNCLOSED = r"""["'“”„«‘’‚].*"""
-_COMMENT = r"\#.*|//.*|/\*(?s:.*?)(?:\*/|\Z)|^[ \t]*+;.*"
+# Between numbers, // is someone's division and no comment.
+_COMMENT = r"\#.*|(?:(?<!\d)(?<!\d[ ])//|//(?![ ]*+\d)).*|/\*(?s:.*?)(?:\*/|\Z)|^[ \t]*+;.*"
 _LONG = r'''"""(?s:[^\\]|\\.)*?(?:"{3,5}|\Z)|\'\'\'(?s:.*?)(?:'{3,5}|\Z)'''
 _QUOTES_AND_COMMENTS = re.compile(
     rf"""(?P<straight>{_LONG}|{_DOUBLE})|(?P<other>'[^'\n]*+'|{_CURLY})
@@ -49,7 +50,7 @@ class Tidied:
 
 
 def tidy(lines: list[str], *, toml: bool) -> Tidied:
-    """Raises ValueError for a document that is nested too deeply or has too many readings."""
+    """Raises ValueError for an endless comment, deep nesting, or too many readings."""
     return _Tidier(toml).tidy("\n".join(_without_title(lines, toml)))
 
 
@@ -96,6 +97,9 @@ class _Tidier:
 
     def _quote_or_comment(self, match: re.Match[str]) -> str:
         if match["comment"]:
+            if match[0].startswith("/*") and not match[0].endswith("*/"):
+                line = match.string.count("\n", 0, match.start()) + 1
+                raise ValueError(f"line {line}: a comment starts with /* but never ends")
             return "\n" * match[0].count("\n")
         return self._quoted(match[0][1:-1]) if match["other"] else self._aside(match[0])
 

@@ -116,6 +116,8 @@ def test_the_rules_choose_between_a_lists_readings(saved, intensities, probabili
         ("config", {"0.": "0,", "45": "46"}, "must sum to 1, but sum to 1.01"),
         ("config", {"1_000_000": "1,000"}, "could mean 1000 or 1"),
         ("config", {"1e9": "nan"}, "link.pulse_rate_hz = 'nan': must be a number"),
+        ("config", {"1e9": "1e9 // 2"}, "= '1e9 // 2': must be a number"),
+        ("config", {"1e9": "1e9 /* Hz"}, "line 6: a comment starts with /. but never ends"),
         ("config", {"1e9": "10⁹"}, "must be a number"),
         ("config", {"1e9": "1 GHz"}, "= '1 GHz': must be a number"),
         ("config", {'"Z"': '"Z'}, "line 5: .* a closing quote is missing"),

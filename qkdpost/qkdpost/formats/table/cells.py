@@ -115,14 +115,13 @@ def split_regular(block: bytes, first_line: int, layout: Layout) -> Cells | None
             return None
         starts += quoted
         ends -= quoted
-        if _BLANKS[0] in block or _BLANKS[1] in block:  # noqa: SIM102
-            if not _trim(text, starts, ends):
-                return None
+        if any(blank in block for blank in _BLANKS) and not _trim(text, starts, ends):
+            return None
     if _HASH in block and (text[starts[::width]] == _HASH).any():
         return None
-    if (starts[::width] == ends[::width]).any():  # noqa: SIM102
-        if (starts == ends).reshape(rows, width).all(axis=1).any():
-            return None
+    some_start_empty = (starts[::width] == ends[::width]).any()
+    if some_start_empty and (starts == ends).reshape(rows, width).all(axis=1).any():
+        return None
     return Cells(
         data,
         {name: starts[index::width] for name, index in layout.columns.items()},

@@ -110,9 +110,8 @@ class Chunk:
             if not left[row := int(left.argmax())]:
                 break
             same = reduce(np.logical_and, (key == key[row] for key in keys))
-            values += same.view(np.uint8) * kind(
-                self._parsed(row, name, parse, self._cell(row, name))
-            )
+            value = kind(self._parsed(row, name, parse, self._cell(row, name)))
+            values += same.view(np.uint8) * value  # quicker than assigning through a mask
             left ^= same
         rows = np.flatnonzero(long | left)
         known: dict[str, float] = {}
@@ -164,12 +163,9 @@ class Chunk:
         return _cleaned(cells.data[cells.starts[name][row] : cells.ends[name][row]])
 
     def _texts(self, name: str, rows: Indices) -> list[str]:
-        data = self._cells.data
-        starts, ends = (
-            self._cells.starts[name][rows].tolist(),
-            self._cells.ends[name][rows].tolist(),
-        )
-        return [_cleaned(data[start:end]) for start, end in zip(starts, ends, strict=True)]
+        data, starts, ends = self._cells.data, self._cells.starts[name], self._cells.ends[name]
+        edges = zip(starts[rows].tolist(), ends[rows].tolist(), strict=True)
+        return [_cleaned(data[start:end]) for start, end in edges]
 
 
 def _cleaned(cell: bytes) -> str:
