@@ -1,5 +1,6 @@
 """What the dashboard, the metrics and `qkdpost status` all read off a status or a block."""
 
+import time
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -87,14 +88,14 @@ class Notice(NamedTuple):
     @property
     def sign(self) -> str:
         """The level, for those who cannot tell it by its colour."""
-        return {"good": "✓", "caution": "!", "alarm": "✕"}[self.level]
+        return {"good": "✓", "caution": "!", "alarm": "⚠"}[self.level]
 
 
 def faults(status: StatusMap, silent_s: float) -> list[Notice]:
     """What is wrong with the service itself, whatever the link does."""
     found = []
     if silent_s > SILENT_SECONDS:
-        detail = f"No heartbeat for {duration(silent_s)}. The figures below are from before that."
+        detail = f"No heartbeat for {duration(silent_s)}. What is shown is that old."
         found.append(Notice("alarm", "The service is gone", detail))
     if error := status["storage_error"]:
         found.append(Notice("alarm", "The service cannot store: counting has stopped", error))
@@ -157,6 +158,11 @@ def _about_length(block: Block) -> list[Notice]:
     return []
 
 
+def clock(seconds: float, form: str = "%Y-%m-%d %H:%M:%S %Z") -> str:
+    """A moment in this machine's time zone."""
+    return time.strftime(form, time.localtime(seconds))
+
+
 def duration(seconds: float) -> str:
     for unit, size in ("days", 86400), ("h", 3600), ("min", 60):
         if seconds >= 2 * size:
@@ -165,8 +171,9 @@ def duration(seconds: float) -> str:
 
 
 def scaled(value: float, unit: str) -> str:
-    """Three figures and an SI prefix: 12.3 kbit/s."""
-    value = float(f"{value:.3g}")
+    """Three figures and an SI prefix: 12.3 kbit/s. Rounded down, as an amount of key must be."""
+    figures, power = f"{value:.14e}".split("e")
+    value = float(f"{figures[:4]}e{power}")
     for prefix in "", "k", "M", "G", "T", "P":
         if value < 1000 or prefix == "P":
             break

@@ -9,9 +9,9 @@ from itertools import pairwise
 
 from qkdpost_services.dashboard.markup import Html, tag
 from qkdpost_services.ledger.history import Spread, Stretch
-from qkdpost_services.readings import IDLE_SECONDS, scaled
+from qkdpost_services.readings import IDLE_SECONDS, clock, scaled
 
-_TICKS = 4
+_TICKS = 7
 _TIME_STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200)
 _DAY = 86400
 
@@ -33,7 +33,8 @@ class Axis:
     """The horizontal axis: each stretch's place and each label's, from 0 to 100."""
 
     places: list[float]
-    labels: list[tuple[float, list[str]]]
+    labels: dict[int, tuple[float, list[str]]]
+    """By their ordinal. A narrow screen leaves out the odd ones."""
     widest_step: float = math.inf
     """No line joins points that are further apart."""
 
@@ -48,15 +49,15 @@ def time_axis(stretches: Sequence[Stretch], now: float) -> Axis:
     step = next((s for s in _TIME_STEPS if s >= least), None) or _DAY * math.ceil(least / _DAY)
     form = "%H:%M:%S" if step < 60 else "%H:%M" if step < 21600 else "%a %H:%M"
     form = "%d %b" if step >= _DAY else form
-    first = start + -(start + time.localtime(end).tm_gmtoff) % step
-    ticks = [first + step * index for index in range(int((end - first) // step) + 1)]
+    zone = time.localtime(end).tm_gmtoff
+    labels = {}
+    for index in range(math.ceil((start + zone) / step), math.floor((end + zone) / step) + 1):
+        tick = index * step - zone
+        labels[index] = 100 * (tick - start) / span, [clock(tick, form)]
     usual = statistics.median([b - a for a, b in pairwise(times)] or [0])
     return Axis(
         [100 * (moment - start) / span for moment in times],
-        [
-            (100 * (t - start) / span, [time.strftime(form, time.localtime(round(t)))])
-            for t in ticks
-        ],
+        labels,
         100 * max(5 * usual, IDLE_SECONDS) / span,
     )
 
@@ -66,12 +67,13 @@ def block_axis(stretches: Sequence[Stretch], closed_at: Callable[[int], float]) 
     last = stretches[-1].last
     step = max(1, int(_round_step(last / _TICKS)))
 
-    def label(block: int) -> list[str]:
-        return [f"{block:,}", time.strftime("%d %b %H:%M", time.localtime(closed_at(block)))]
+    def label(block: int) -> tuple[float, list[str]]:
+        stored = clock(closed_at(block), "%d %b %H:%M")
+        return 100 * (block - 0.5) / last, [f"{block:,}", stored]
 
     return Axis(
         [100 * ((stretch.first + stretch.last) / 2 - 0.5) / last for stretch in stretches],
-        [(100 * (block - 0.5) / last, label(block)) for block in range(step, last + 1, step)],
+        {index: label((index + 1) * step) for index in range(last // step)},
     )
 
 
@@ -129,11 +131,11 @@ def _grid(levels: list[tuple[float, str]], axis: Axis) -> Iterator[Html]:
     for y, text in levels:
         yield tag("line.grid", x2="100%", y1=f"{y:.2f}%", y2=f"{y:.2f}%")
         yield tag("text.level", text, x="-0.6em", y=f"{y:.2f}%", dy="0.35em")
-    for x, lines in axis.labels:
+    for ordinal, (x, lines) in axis.labels.items():
         yield tag("line.grid", x1=f"{x:.2f}%", x2=f"{x:.2f}%", y2="100%")
+        kind = "text.tick" + ".odd" * (ordinal % 2) + ".end" * (x > 97)
         for index, text in enumerate(lines):
-            place = {"x": f"{x:.2f}%", "y": "100%", "dy": f"{1.5 + 1.2 * index:g}em"}
-            yield tag("text.tick.end" if x > 92 else "text.tick", text, **place)
+            yield tag(kind, text, x=f"{x:.2f}%", y="100%", dy=f"{1.5 + 1.2 * index:g}em")
 
 
 def _point(x: float, y: float, stretch: Stretch, value: str) -> Html:

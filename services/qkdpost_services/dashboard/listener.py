@@ -38,7 +38,7 @@ def listen(address: str, *, insecure: bool) -> tuple[socket.socket, str]:
     while True:
         try:
             place = socket.getaddrinfo(numeric, port, family, socket.SOCK_STREAM)[0][4]
-            return socket.create_server(place, family=family, backlog=256), host
+            return socket.create_server(place, family=family, backlog=1024), host
         except (socket.gaierror, UnicodeError):
             raise InputError(f"--http {address}: cannot bind: the host is not known") from None
         except OSError as error:

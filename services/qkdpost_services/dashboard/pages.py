@@ -7,7 +7,7 @@ from qkdpost_services.dashboard import charts, panels
 from qkdpost_services.dashboard.markup import Content, Html, document, row, table, tag
 from qkdpost_services.dashboard.panels import note, panel, tile
 from qkdpost_services.ledger.history import History, stride
-from qkdpost_services.readings import Block, Notice, StatusMap, percent, scaled
+from qkdpost_services.readings import Block, Notice, StatusMap, clock, percent, scaled
 
 POINTS = 100
 _RECENT_BLOCKS = 10
@@ -49,7 +49,7 @@ def one_block(status: StatusMap, silent_s: float, history: History, block: int) 
         for text, other in (("‹ earlier", block - 1), ("later ›", block + 1))
         if 1 <= other <= status["blocks"]
     ]
-    heading = tag("h2", f"Block {block:,}: {panels.outcome(result)}")
+    heading = tag("h2", f"Block {block:,} ({readings.standing(result)})")
     return _page(
         status,
         silent_s,
@@ -70,7 +70,7 @@ def _page(status: StatusMap, silent_s: float, *content: Content) -> Html:
         tag("h1", tag("a", "qkdpost", href="./")),
         tag("p", ["stream ", tag("bdi.stream", stream)] if stream else "no stream yet"),
         tag("p", f"{status['method']}, blocks of {readings.block_rule(status)}"),
-        tag("p.clock", panels.clock(status["time"])),
+        tag("p.clock", clock(status["time"])),
     )
     return document(
         f"{notices[0].sign} {notices[0].title} · qkdpost",
@@ -142,7 +142,7 @@ def _recent(history: History, last: int) -> Html:
     rows = [
         row(
             tag("a", f"{block['block']:,}", href=f"block?id={block['block']}"),
-            panels.clock(history.closed_at(block["block"] or 0), "%H:%M:%S"),
+            clock(history.closed_at(block["block"] or 0), "%H:%M:%S"),
             percent(block["error_rate"]),
             f"{block['length_bits']:,}",
             panels.outcome(block),
@@ -158,7 +158,7 @@ def _recent(history: History, last: int) -> Html:
 
 def _warnings(status: StatusMap) -> Html:
     items = [
-        tag("li", tag("time", panels.clock(entry["time"], "%d %b %H:%M:%S")), " ", entry["text"])
+        tag("li", tag("time", clock(entry["time"], "%d %b %H:%M:%S")), " ", entry["text"])
         for entry in reversed(status["warnings"])
     ]
     losses = f"{status['lost_batches']:,} batches lost, {status['bad_messages']:,} refused"

@@ -1,6 +1,5 @@
 """The parts that the dashboard's pages and the report share."""
 
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
 from typing import cast
@@ -11,7 +10,7 @@ from qkdpost_services import readings
 from qkdpost_services.dashboard import charts
 from qkdpost_services.dashboard.markup import Content, Html, join, row, table, tag
 from qkdpost_services.ledger.history import Stretch
-from qkdpost_services.readings import Block, Notice, StatusMap, percent, scaled
+from qkdpost_services.readings import Block, Notice, StatusMap, clock, percent, scaled
 
 _PARTS = {
     "multi_photon_and_vacuum": "multi-photon and vacuum",
@@ -48,10 +47,6 @@ def banner(notices: Iterable[Notice]) -> Html:
             for notice in notices
         ),
     )
-
-
-def clock(seconds: float, form: str = "%Y-%m-%d %H:%M:%S %Z") -> str:
-    return time.strftime(form, time.localtime(seconds))
 
 
 def key_tiles(totals: StatusMap) -> list[Html]:
@@ -194,6 +189,11 @@ def _facts(result: Result, closed_at: float) -> Html:
         "error rate": percent(result["error_rate"]),
         "key rate": None if rate is None else scaled(rate, "bit/s"),
         "leak": f"{counts['leak_bits']:,} bits, {'estimated' if estimated else 'reported'}",
+        "method": result["method"],
+        "intensities": ", ".join(
+            f"{mu:g} at p = {p:g}"
+            for mu, p in zip(counts["intensities"], counts["probabilities"], strict=True)
+        ),
         "security": f"eps_sec {counts['eps_sec']:g}, eps_cor {counts['eps_cor']:g}",
     }
     return panel("facts", "Facts", readings.block_name(result), fact_list(facts))

@@ -12,7 +12,7 @@ from qkdpost_services.dashboard.markup import Html, document, tag
 from qkdpost_services.dashboard.panels import count, note, panel, tile
 from qkdpost_services.ledger import Totals
 from qkdpost_services.ledger.history import History, Stretch
-from qkdpost_services.readings import Notice, percent, scaled
+from qkdpost_services.readings import Notice, clock, percent, scaled
 
 POINTS = 120
 BLOCKS_IN_FULL = 20
@@ -30,7 +30,7 @@ def render(history: History, totals: Totals, stretches: Sequence[Stretch]) -> Ht
         "header.masthead",
         tag("h1", "qkdpost report"),
         tag("p", "ledger ", tag("bdi.stream", history.path.name)),
-        tag("p.clock", f"written {panels.clock(time.time())}"),
+        tag("p.clock", f"written {clock(time.time())}"),
     )
     content = _content(history, totals, stretches) if stretches else note("It holds no blocks yet.")
     body = tag("div.report", masthead, tag("main", content))
@@ -68,7 +68,7 @@ def _notices(stretches: Sequence[Stretch], keyless: int) -> Iterator[Notice]:
             "If the settings were wrong, so are the lengths.",
         )
     if keyless > 0:
-        detail = "`qkdpost blocks` gives the reason for each."
+        detail = "The command qkdpost blocks gives the reason for each."
         yield Notice("caution", f"{count(keyless, 'block')} gave no key", detail)
 
 
@@ -79,8 +79,8 @@ def _totals(history: History, totals: Totals) -> dict[str, str | None]:
         "raw key": f"{totals.raw_bits:,} bits",
         "eps_sec": f"{float(totals.eps_sec):.6g}, summed over all blocks",
         "eps_cor": f"{float(totals.eps_cor):.6g}, summed over all blocks",
-        "first block": panels.clock(history.closed_at(1)),
-        "last block": panels.clock(history.closed_at(totals.blocks)),
+        "first block": clock(history.closed_at(1)),
+        "last block": clock(history.closed_at(totals.blocks)),
     }
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import time
+from contextlib import suppress
 from http import HTTPStatus
 from importlib.resources import files
 from pathlib import Path
@@ -22,6 +23,7 @@ _STATIC = {
     "/icon.svg": "image/svg+xml",
     "/alerts.yml": "text/plain; charset=utf-8",
 }
+_PAGES_KEPT = 16
 
 
 class Routes:
@@ -29,8 +31,8 @@ class Routes:
         self.heartbeat: tuple[float, StatusMap] | None = None
         """The latest status, after the time.monotonic() at which the service gave it."""
         self._ledger = ledger
-        # However many watch, a page is drawn once for each heartbeat, or each second without one.
-        self._drawn = functools.lru_cache(maxsize=16)(self._draw)
+        self._moment: object = None
+        self._drawn: dict[str, Response] = {}
 
     def answer(self, target: str) -> Response:
         path, _, query = target.partition("?")
@@ -40,47 +42,47 @@ class Routes:
             return Response.text(HTTPStatus.NOT_FOUND, "Try /, /metrics or /healthz.")
         if self.heartbeat is None:
             return Response.text(HTTPStatus.SERVICE_UNAVAILABLE, "The service is starting.")
-        beat_at = self.heartbeat[0]
-        return self._drawn(path, query, beat_at, int(time.monotonic() - beat_at))
-
-    def _draw(self, path: str, query: str, *moment: float) -> Response:
-        beat_at, status = self.heartbeat or (0, {})
+        beat_at, status = self.heartbeat
         silent_s = time.monotonic() - beat_at
+        # However many watch, a page is drawn once for each heartbeat, or each second without one.
+        if self._moment != (moment := (beat_at, int(silent_s))) or len(self._drawn) > _PAGES_KEPT:
+            self._moment, self._drawn = moment, {}
+        if target not in self._drawn:
+            self._drawn[target] = self._draw(path, query, status, silent_s)
+        return self._drawn[target]
+
+    def _draw(self, path: str, query: str, status: StatusMap, silent_s: float) -> Response:
         if path == "/healthz":
-            if found := faults(status, silent_s):
-                text = f"{found[0].title}. {found[0].detail}"
-                return Response.text(HTTPStatus.SERVICE_UNAVAILABLE, text)
-            return Response.text(HTTPStatus.OK, "ok")
+            return _health(status, silent_s)
         if path == "/metrics":
             return Response(HTTPStatus.OK, metrics.CONTENT_TYPE, metrics.render(status, silent_s))
-        asked = dict(parse_qsl(query))
+        asked, failure = dict(parse_qsl(query)), HTTPStatus.BAD_REQUEST
         try:
             if path == "/":
                 span = _number("last", asked.get("last", str(pages.POINTS)))
-            else:
-                block = _number("id", asked.get("id", ""))
-        except InputError as error:
-            return _page(pages.refusal(status, silent_s, str(error)), HTTPStatus.BAD_REQUEST)
-        try:
-            if path == "/":
+                failure = HTTPStatus.SERVICE_UNAVAILABLE  # only the ledger can fail now
                 return _page(pages.overview(status, silent_s, self._history, span))
+            block = _number("id", asked.get("id", ""))
+            failure = HTTPStatus.NOT_FOUND
             return _page(pages.one_block(status, silent_s, self._history, block))
         except InputError as error:
-            absent = path == "/block" and block > status["blocks"]
-            code = HTTPStatus.NOT_FOUND if absent else HTTPStatus.SERVICE_UNAVAILABLE
-            return _page(pages.refusal(status, silent_s, str(error)), code)
+            return _page(pages.refusal(status, silent_s, str(error)), failure)
 
     @functools.cached_property
     def _history(self) -> History:
         return History(self._ledger)
 
 
+def _health(status: StatusMap, silent_s: float) -> Response:
+    if found := faults(status, silent_s):
+        return Response.text(HTTPStatus.SERVICE_UNAVAILABLE, f"{found[0].title}. {found[0].detail}")
+    return Response.text(HTTPStatus.OK, "ok")
+
+
 def _number(name: str, text: str) -> int:
-    try:
-        if 1 <= (number := parse_whole(text)) < 2**63:
+    with suppress(ValueError):
+        if 1 <= (number := parse_whole(text.replace(",", ""))) < 2**63:
             return number
-    except ValueError:
-        pass
     raise InputError(f"{name} = {show(text)}: must be a whole number, from 1")
 
 

@@ -9,6 +9,7 @@ import socket
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from http import HTTPStatus
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ MAX_CONNECTIONS = 128
 MAX_REQUEST_BYTES = 32 * 1024
 """Browsers send along the cookies of every other program on localhost."""
 CONNECTION_SECONDS = 10
+_SECONDS_WHEN_FULL = 0.25
 CPU_SHARE = 0.05
 _CPU_BURST_SECONDS = 0.25
 
@@ -61,53 +63,61 @@ class Server:
 
     def __init__(self, answer: Callable[[str], Response], hosts: Hosts) -> None:
         self._answer, self._hosts = answer, hosts
-        self._connections: dict[asyncio.WriteTransport, None] = {}
+        self._opened_at: dict[asyncio.Task[None], float] = {}
         self._budget = _CpuBudget()
         self._has_failed = False
 
     async def serve(self, listener: socket.socket) -> None:
-        server = await asyncio.start_server(self._attend, sock=listener, limit=MAX_REQUEST_BYTES)
-        await server.serve_forever()
+        listener.setblocking(False)
+        while True:
+            await self._make_room()
+            with suppress(OSError):  # the client has already left
+                client, _ = await asyncio.get_running_loop().sock_accept(listener)
+                task = asyncio.create_task(self._attend(client))
+                self._opened_at[task] = time.monotonic()
+                task.add_done_callback(self._opened_at.pop)
+            await asyncio.sleep(0)
+            self._budget.wait()
 
-    async def _attend(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        # The oldest makes room, so that stalled clients cannot lock a health check out.
-        if len(self._connections) >= MAX_CONNECTIONS:
-            self._drop(next(iter(self._connections)))
-        self._connections[writer.transport] = None
-        self._budget.wait()
-        try:
+    async def _make_room(self) -> None:
+        """The oldest connection gives way, so that stalled ones cannot lock a health check out."""
+        while len(self._opened_at) >= MAX_CONNECTIONS:
+            oldest, opened_at = next(iter(self._opened_at.items()))
+            patience = max(0, opened_at + _SECONDS_WHEN_FULL - time.monotonic())
+            done, _ = await asyncio.wait(
+                self._opened_at, timeout=patience, return_when=asyncio.FIRST_COMPLETED
+            )
+            if not done:
+                oldest.cancel()
+                await asyncio.wait([oldest])
+
+    async def _attend(self, client: socket.socket) -> None:
+        loop = asyncio.get_running_loop()
+        with client, suppress(OSError):
             async with asyncio.timeout(CONNECTION_SECONDS):
-                writer.write(await self._reply(reader))
-                writer.write_eof()
+                request = b""
+                while b"\r\n\r\n" not in request and len(request) < MAX_REQUEST_BYTES:
+                    if not (
+                        piece := await loop.sock_recv(client, MAX_REQUEST_BYTES - len(request))
+                    ):
+                        return
+                    request += piece
+                    self._budget.wait()
+                response = self._respond(request.decode("latin-1"))
+                body = b"" if request.startswith(b"HEAD ") else response.body
+                await loop.sock_sendall(client, response.head + body)
+                client.shutdown(socket.SHUT_WR)
                 # Closing on unread input would reset the connection, and lose the reply with it.
                 for _ in range(8):
-                    if not await reader.read(MAX_REQUEST_BYTES):
-                        break
-                writer.close()
-                await writer.wait_closed()
-        except (OSError, asyncio.IncompleteReadError):
-            pass
-        finally:
-            self._drop(writer.transport)
-
-    def _drop(self, connection: asyncio.WriteTransport) -> None:
-        self._connections.pop(connection, None)
-        if connection.get_write_buffer_size() or not connection.is_closing():
-            connection.abort()
-
-    async def _reply(self, reader: asyncio.StreamReader) -> bytes:
-        try:
-            request = (await reader.readuntil(b"\r\n\r\n")).decode("latin-1")
-        except asyncio.LimitOverrunError:
-            rule = f"A request may take {MAX_REQUEST_BYTES:,} bytes."
-            request, response = "", Response.text(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE, rule)
-        else:
-            self._budget.wait()
-            response = self._respond(request)
-        return response.head + (b"" if request.startswith("HEAD ") else response.body)
+                    if not await loop.sock_recv(client, MAX_REQUEST_BYTES):
+                        return
 
     def _respond(self, request: str) -> Response:
-        first, *headers = request.split("\r\n")
+        head, ended, _ = request.partition("\r\n\r\n")
+        if not ended:
+            rule = f"A request may take {MAX_REQUEST_BYTES:,} bytes."
+            return Response.text(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE, rule)
+        first, *headers = head.split("\r\n")
         hosts = [line[5:] for line in headers if line[:5].lower() == "host:"]
         if not (parts := _REQUEST_LINE.fullmatch(first)) or len(hosts) != 1:
             return Response.text(HTTPStatus.BAD_REQUEST, "Send HTTP/1.1 with one Host header.")

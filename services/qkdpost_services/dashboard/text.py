@@ -1,12 +1,12 @@
 """The dashboard's state as `qkdpost status` prints it."""
 
-import time
+from collections.abc import Iterable
 
 from rich.table import Table
 from rich.text import Text
 
 from qkdpost_services import readings
-from qkdpost_services.readings import Block, StatusMap, duration, percent, scaled
+from qkdpost_services.readings import Block, StatusMap, clock, duration, percent, scaled
 from qkdpost_services.terminal import console
 
 _STYLES = {"good": "bold blue", "caution": "bold yellow", "alarm": "bold red"}
@@ -19,21 +19,24 @@ def print_status(status: StatusMap) -> None:
         title = f"{notice.sign} {notice.title}. ", _STYLES[notice.level]
         out.print(Text.assemble(title, _printable(notice.detail)))
     out.print()
-    facts = Table.grid(padding=(0, 2))
-    facts.add_column(style="bold", no_wrap=True)
-    facts.add_column(overflow="fold")
-    for name, text in _facts(status).items():
-        facts.add_row(name, _printable(text))
-    out.print(facts)
+    out.print(_pairs(_facts(status).items()))
     if block := readings.shown_block(status):
         out.print(f"\nIn {readings.block_name(block)}:", style="bold")
         out.print(_methods(block))
+        out.print()
         out.print(_gains(block))
     if warnings := status["warnings"][-_WARNINGS_SHOWN:]:
         out.print("\nLatest warnings:", style="bold")
-    for entry in warnings:
-        when = time.strftime("%d %b %H:%M:%S", time.localtime(entry["time"]))
-        out.print(f"{when}  {_printable(entry['text'])}", style="yellow")
+        out.print(_pairs((clock(w["time"], "%d %b %H:%M:%S"), w["text"]) for w in warnings))
+
+
+def _pairs(pairs: Iterable[tuple[str, str]]) -> Table:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    table.add_column(overflow="fold")
+    for name, text in pairs:
+        table.add_row(name, _printable(text))
+    return table
 
 
 def _facts(status: StatusMap) -> dict[str, str]:
@@ -77,7 +80,7 @@ def _methods(block: Block) -> Table:
 
 
 def _gains(block: Block) -> Table:
-    table = _table("\nintensity", "μ", "gain", "test errors")
+    table = _table("intensity", "μ", "gain", "test errors")
     for name, mu, gain, error_rate in readings.gains(block):
         table.add_row(_printable(name), f"{mu:g}", f"{gain:.2e}", percent(error_rate))
     return table

@@ -34,7 +34,7 @@ async function refresh(live) {
 
 function showGone(live) {
   const notice = document.getElementById("gone").content.cloneNode(true);
-  document.title = `✕ ${notice.querySelector("strong").textContent} · qkdpost`;
+  document.title = `⚠ ${notice.querySelector("strong").textContent} · qkdpost`;
   live.querySelector(".state").replaceChildren(notice);
   live.classList.add("stale");
 }

@@ -1,0 +1,154 @@
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import pytest
+
+from qkdpost import InputError
+from qkdpost_services.dashboard import Dashboard
+from qkdpost_services.dashboard.listener import Hosts, listen, url_of
+from qkdpost_services.dashboard.server import CPU_SHARE, MAX_CONNECTIONS, _CpuBudget
+from support.dashboard import Rig, connect, fetch
+
+
+@pytest.fixture(scope="module")
+def url(tmp_path_factory):
+    with (
+        Rig(tmp_path_factory.mktemp("server") / "ledger") as rig,
+        Dashboard("127.0.0.1:0", rig.path, insecure=False) as dashboard,
+    ):
+        dashboard.update(rig.status.to_map())
+        yield dashboard.url
+
+
+def exchange(url, request):
+    with connect(url) as client, client.makefile("rb") as reply:
+        client.sendall(request)
+        return reply.read()
+
+
+@pytest.mark.parametrize("path", ["/", "/page.css", "/live.js", "/icon.svg", "/alerts.yml"])
+def test_every_reply_forbids_what_the_page_does_not_need(url, path):
+    response = fetch(url, path)
+    assert (response.status, bool(response.text)) == (200, True)
+    policy = response.headers["Content-Security-Policy"]
+    assert policy.startswith("default-src 'none'")
+    assert "unsafe" not in policy
+    assert response.headers["X-Content-Type-Options"] == "nosniff"
+
+
+@pytest.mark.parametrize("method", ["POST", "PUT", "DELETE", "OPTIONS"])
+def test_only_get_and_head_are_allowed(url, method):
+    response = fetch(url, method=method)
+    assert (response.status, response.headers["Allow"]) == (405, "GET, HEAD")
+
+
+def test_head_gives_the_headers_of_get_and_no_body(url):
+    head, get = (
+        exchange(url, method + b" /live.js HTTP/1.1\r\nHost: localhost\r\n\r\n")
+        for method in (b"HEAD", b"GET")
+    )
+    assert head == get[: get.index(b"\r\n\r\n") + 4] != get
+
+
+@pytest.mark.parametrize("path", ["/", "/metrics", "/healthz", "/live.js"])
+def test_another_sites_name_is_refused_on_every_route(url, path):
+    response = fetch(url, path, Host="rebound.example:8080")
+    assert (response.status, "Host header" in response.text) == (403, True)
+
+
+@pytest.mark.parametrize("path", ["/../routes.py", "/static/page.css", "/%2e%2e/x", "//live.js"])
+def test_nothing_but_the_listed_files_is_served(url, path):
+    assert fetch(url, path).status == 404
+
+
+@pytest.mark.parametrize(
+    ("request_bytes", "code"),
+    [
+        (b"GET / HTTP/1.1\r\n\r\n", b"400"),
+        (b"GET / HTTP/1.1\r\nHost: localhost\r\nHost: other.example\r\n\r\n", b"400"),
+        (b"\xff\x00 nonsense\r\n\r\n", b"400"),
+        (b"GET / HTTP/1.1\r\nHost: localhost\r\nCookie: " + b"c" * 50_000 + b"\r\n\r\n", b"431"),
+        (b"GET / HTTP/1.0\r\nhost: localhost\r\nCookie: " + b"c" * 20_000 + b"\r\n\r\n", b"200"),
+    ],
+    ids=["no host", "two hosts", "not http", "too large", "many cookies"],
+)
+def test_a_request_must_be_well_formed_and_small(url, request_bytes, code):
+    assert exchange(url, request_bytes).split()[1] == code
+
+
+def test_stalled_clients_are_dropped_to_let_others_in(url):
+    with ExitStack() as stack:
+        stalled = [stack.enter_context(connect(url)) for _ in range(MAX_CONNECTIONS + 20)]
+        assert fetch(url, "/live.js").status == 200
+        assert stalled[0].recv(1) == b""
+        stalled[-1].sendall(b"GET /live.js HTTP/1.1\r\nHost: localhost\r\n\r\n")
+        assert stalled[-1].recv(12) == b"HTTP/1.1 200"
+
+
+def test_a_crowd_is_answered_in_full(url):
+    with ThreadPoolExecutor(32) as crowd:
+        assert set(crowd.map(lambda _: fetch(url).status, range(150))) == {200}
+
+
+def test_the_server_rests_until_it_is_within_its_share_of_a_core(monkeypatch):
+    clock = {"wall": 100.0, "cpu": 0.0}
+    monkeypatch.setattr(time, "monotonic", lambda: clock["wall"])
+    monkeypatch.setattr(time, "process_time", lambda: clock["cpu"])
+    monkeypatch.setattr(time, "sleep", lambda s: clock.update(wall=clock["wall"] + s))
+    budget = _CpuBudget()
+    for request in range(10_000):
+        clock.update(wall=clock["wall"] + 0.01, cpu=clock["cpu"] + 0.01)
+        budget.wait()
+        if request == 10:
+            assert clock["wall"] == pytest.approx(100.11)  # a short burst is not held up
+    assert clock["cpu"] / (clock["wall"] - 100) == pytest.approx(CPU_SHARE, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "address",
+    ["8080", ":8080", "127.0.0.1", "127.0.0.1:65536", "127.0.0.1:-1", "::1:80", "http://a:1", ""],
+)
+def test_an_address_must_be_host_and_port(address):
+    with pytest.raises(InputError, match="must be HOST:PORT"):
+        listen(address, insecure=True)
+
+
+@pytest.mark.parametrize("address", ["0.0.0.0:0", "*:0", "[::]:0", "lab.example:0", "lo:0"])
+def test_an_address_beyond_loopback_needs_the_flag(address):
+    with pytest.raises(InputError, match="--insecure"):
+        listen(address, insecure=False)
+
+
+def test_a_busy_address_is_named(url):
+    with pytest.raises(InputError, match=r"127\.0\.0\.1:\d+: cannot bind: Address already in use"):
+        listen(url.removeprefix("http://"), insecure=False)
+
+
+@pytest.mark.parametrize("host", ["localhost", "[::1]"])
+def test_loopback_may_be_named_or_ipv6(host):
+    try:
+        listener, _ = listen(f"{host}:*", insecure=False)
+    except InputError as error:
+        if host == "localhost" or "cannot bind" not in str(error):
+            raise
+        pytest.skip("this machine has no IPv6")
+    with listener:
+        shown = host.replace("localhost", "127.0.0.1")
+        assert url_of(listener) == f"http://{shown}:{listener.getsockname()[1]}"
+
+
+def test_hosts_on_loopback_are_loopback_with_any_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        hosts = Hosts(listener, "127.0.0.1")
+    assert all(map(hosts.allow, ["localhost", " LOCALHOST.:9000", "127.0.0.1:1", "[::1]:8080"]))
+    strangers = ["localhost.example", "127.0.0.1.example", "localhost@a.example", "192.0.2.7", ""]
+    assert not any(map(hosts.allow, [*strangers, "lo", "localhost:80:80", "*"]))
+
+
+def test_hosts_beyond_loopback_are_numbers_and_our_own_names():
+    with socket.socket() as unbound:  # its address reads as 0.0.0.0
+        hosts = Hosts(unbound, "qkd.lab.example")
+    assert all(map(hosts.allow, ["192.0.2.7:8080", "qkd.lab.example:80", socket.gethostname()]))
+    assert not any(map(hosts.allow, ["lab.example", "x.qkd.lab.example"]))
