@@ -17,9 +17,9 @@ _BEAT_SECONDS = 0.05
 
 
 class LiveFile:
-    """A stream that ends when `stopped()`, or else at its own end.
+    """A file or pipe whose reads wait for data, until it ends or `stopped()`.
 
-    With `follow`, an ordinary file has no end of its own: a read waits until it grows.
+    With `follow`, an ordinary file ends only where it stood at the stop.
     """
 
     def __init__(
@@ -28,24 +28,35 @@ class LiveFile:
         self._handle, self._name, self._stopped = handle, name, stopped
         status = os.fstat(handle)
         self._is_file = stat.S_ISREG(status.st_mode)
-        self._follow = follow and self._is_file
         self.size = status.st_size if self._is_file and not follow else None
         self.advance: Callable[[float], None] = lambda read_bytes: None
+        self._place = 0
 
     def read(self, size: int, /) -> bytes:
+        data = self._read_file(size) if self._is_file else self._read_pipe(size)
+        self._place += len(data)
+        self.advance(len(data))
+        return data
+
+    def _read_pipe(self, size: int) -> bytes:
         while not self._stopped():
-            if not self._is_file and not select.select([self._handle], [], [], _BEAT_SECONDS)[0]:
-                continue
-            if self._follow:
-                self._check_not_restarted()
-            if (data := os.read(self._handle, size)) or not self._follow:
-                self.advance(len(data))
-                return data
-            time.sleep(_BEAT_SECONDS)
+            if select.select([self._handle], [], [], _BEAT_SECONDS)[0]:
+                return os.read(self._handle, size)
         return b""
 
+    def _read_file(self, size: int) -> bytes:
+        while self.size is None:
+            if self._stopped():
+                self.size = os.fstat(self._handle).st_size
+                break
+            self._check_not_restarted()
+            if data := os.read(self._handle, size):
+                return data
+            time.sleep(_BEAT_SECONDS)
+        return os.read(self._handle, max(0, min(size, self.size - self._place)))
+
     def _check_not_restarted(self) -> None:
-        mine, place = os.fstat(self._handle), os.lseek(self._handle, 0, os.SEEK_CUR)
+        mine, place = os.fstat(self._handle), self._place
         replaced = False
         with contextlib.suppress(OSError):  # a file that was only renamed is still ours
             replaced = not os.path.samestat(mine, Path(self._name).stat())

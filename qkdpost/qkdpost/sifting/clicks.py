@@ -106,13 +106,13 @@ class Clicks(Queue):
         table = np.full(max(roles) - below + 2, _IGNORED, np.int32)
         table[[channel - below for channel in roles]] = list(roles.values())
         for tags in chunks:
-            found = table.take(tags.channels - below, mode="clip")
+            found = table.take(np.subtract(tags.channels, below, dtype=np.intp), mode="clip")
             if tags.channels.min(initial=0) <= SYNC:
                 special = tags.channels <= (SYNC if sync == "sync" else LOST)
                 found ^= (found ^ tags.channels) * special
             used = found != _IGNORED
             mapped = Tags(tags.times, found)
-            yield mapped if used.all() else mapped[used.nonzero()[0]]
+            yield mapped if used.all() else mapped.take(used.nonzero()[0])
 
     def _without_delays(self, chunks: Iterable[Tags]) -> Iterable[Tags]:
         delays = np.array([each.delay_ps for each in self._settings.detectors], np.int64)

@@ -15,6 +15,7 @@ from qkdpost.sifting.states import Slots
 from qkdpost.timetags.tags import Tags, Times
 
 Periods = NDArray[np.float64]
+Offsets = NDArray[np.float32]
 
 _GROUP_POWER = 64
 """Groups are sized for |sum|² / clicks to reach this. Without a clock it is about 1."""
@@ -27,7 +28,7 @@ _LONGEST_SILENCE = 256
 """In mean spacings between clicks."""
 
 _RATE_GROUPS = 32
-_MAX_BINS = 2**21
+_MAX_BINS = 2**20
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Reading:
     """Each click's nearest pulse and its distance from it, and the clock at the last clicks."""
 
     slots: Slots
-    offsets: NDArray[np.float32]
+    offsets: Offsets
     """In periods."""
     clock: Clock
 
@@ -111,76 +112,68 @@ def before_silence(times: Times, clock: Clock) -> int:
 
 
 def read_clock(times: Times, clock: Clock, gate_ps: float) -> Reading | None:
-    """Follow the clock as far as it is steady, if that is for two groups of clicks or more."""
-    if len(times) < 2 * clock.group:
+    """Follow the clock through whole groups as far as it is steady, if that is for two or more."""
+    if (groups := len(times) // clock.group) < 2:
         return None
-    starts = np.arange(len(times) // clock.group) * clock.group
-    sizes = np.diff(starts, append=len(times))  # the last group takes the remainder
-    periods = clock.periods(times)
-    centres = np.add.reduceat(periods, starts) / sizes
-    # Differences within a group are small, so single precision does from here on.
+    times = times[: groups * clock.group]
+    periods = clock.periods(times).reshape(groups, -1)
     nearest = np.rint(periods)
-    offsets = (periods - nearest).astype(np.float32)
-    levers = (periods - centres.repeat(sizes)).astype(np.float32)
+    periods -= nearest
+    offsets = periods.astype(np.float32)
 
-    phases, power = _group_phases(offsets, starts, sizes, harmonic=1)
-    steps = np.diff(phases, prepend=0)
+    phases, power = _group_phases(offsets, harmonic=1)
+    steps = phases - np.append(0, phases[:-1])
     steps -= np.rint(steps)
-    lost = (power < _LEAST_GROUP_POWER) | (np.abs(steps) > _LARGEST_STEP)
-    if lost.any():
-        return read_clock(times[: starts[lost.argmax()]], clock, gate_ps)
+    if (lost := (power < _LEAST_GROUP_POWER) | (np.abs(steps) > _LARGEST_STEP)).any():
+        return read_clock(times[: lost.argmax() * clock.group], clock, gate_ps)
     phases = steps.cumsum()
-    offsets -= _line(phases, centres, levers, sizes)
+    _subtract_line(offsets, phases)
 
     # A gate that is a small part of the period needs a finer phase: higher harmonics give it.
     harmonic = 4
     while 2 * harmonic * gate_ps * clock.rate <= 1:
-        finer, finer_power = _group_phases(offsets, starts, sizes, harmonic)
+        finer, finer_power = _group_phases(offsets, harmonic)
         if finer_power.mean() < power.mean() / 4:
             break
-        offsets -= _line(finer, centres, levers, sizes)
+        _subtract_line(offsets, finer)
         phases += finer
         harmonic *= 4
 
     whole = np.rint(offsets)
     offsets -= whole
     nearest += whole
-    slots = nearest.astype(np.int64)
+    slots = nearest.astype(np.int64).ravel()
     slots += clock.pulse
-    return Reading(slots, offsets, _advance(clock, times, centres, phases))
+    return Reading(slots, offsets.ravel(), _advance(clock, times, phases))
 
 
-def _group_phases(
-    offsets: NDArray[np.float32], starts: Slots, sizes: Slots, harmonic: int
-) -> tuple[Periods, Periods]:
+def _group_phases(offsets: Offsets, harmonic: int) -> tuple[Periods, Periods]:
     angles = offsets * np.float32(math.tau * harmonic)
-    x = np.add.reduceat(np.cos(angles), starts).astype(np.float64)
-    y = np.add.reduceat(np.sin(angles), starts).astype(np.float64)
-    return np.arctan2(y, x) / (math.tau * harmonic), (x * x + y * y) / sizes
+    x = np.einsum("ij->i", np.cos(angles)).astype(np.float64)
+    y = np.einsum("ij->i", np.sin(angles, out=angles)).astype(np.float64)
+    return np.arctan2(y, x) / (math.tau * harmonic), (x * x + y * y) / offsets.shape[1]
 
 
-def _line(
-    phases: Periods, centres: Periods, levers: NDArray[np.float32], sizes: Slots
-) -> NDArray[np.float32]:
-    """The phase at each click: its group's, along the slope between the groups on either side."""
-    slopes = np.gradient(phases) / np.maximum(np.gradient(centres), 1)
-    line = slopes.astype(np.float32).repeat(sizes)
-    line *= levers
-    line += phases.astype(np.float32).repeat(sizes)
-    return line
+def _subtract_line(offsets: Offsets, phases: Periods) -> None:
+    """The phase at a click is its group's, along the slope between the groups on either side."""
+    size = offsets.shape[1]
+    levers = (np.arange(size, dtype=np.float32) - (size - 1) / 2) / size
+    offsets -= phases.astype(np.float32)[:, None]
+    offsets -= np.gradient(phases).astype(np.float32)[:, None] * levers
 
 
-def _advance(clock: Clock, times: Times, centres: Periods, phases: Periods) -> Clock:
+def _advance(clock: Clock, times: Times, phases: Periods) -> Clock:
     """The clock as the last groups read it."""
-    back = max(0, len(centres) - _RATE_GROUPS)
-    slope = (phases[-1] - phases[back]) / max(centres[-1] - centres[back], 1)
-    end = float(clock.periods(times[-1:])[0])
-    end -= phases[-1] + slope * (end - centres[-1])
+    recent = min(len(phases), _RATE_GROUPS)
+    periods = clock.periods(times[-recent * clock.group :])
+    earlier, later = periods[: clock.group].mean(), periods[-clock.group :].mean()
+    slope = (phases[-1] - phases[-recent]) / max(later - earlier, 1)
+    end = float(periods[-1] - phases[-1] - slope * (periods[-1] - later))
     return replace(
         clock,
         time=int(times[-1]),
         pulse=clock.pulse + round(end),
-        phase=float(end - round(end)),
+        phase=end - round(end),
         rate=float(clock.rate * (1 - slope)),
         spacing_ps=max(1.0, (int(times[-1]) - int(times[0])) / len(times)),
     )

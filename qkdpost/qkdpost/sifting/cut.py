@@ -20,7 +20,10 @@ def cut_key(raw_key: str | os.PathLike[str], block: Result, out: str | os.PathLi
 
     A raw key that has more or fewer bits in the block's segments than it counted is refused.
     """
-    if Path(out).resolve() == pulses_path(raw_key).resolve() or pulses_path(out).exists():
+    target = Path(out).resolve()
+    if pulses_path(target).exists() or (
+        target.suffix == ".npy" and target.with_suffix("").exists()
+    ):
         raise InputError(f"{out}: is part of a raw key; name another file")
     counted = sum(block["counts"]["key"]["detections"])
     with contextlib.closing(RawKey(raw_key)) as key:

@@ -11,7 +11,7 @@ from qkdpost.sifting.lock import Lock
 from qkdpost.sifting.states import Slots
 from qkdpost.timetags.tags import LOST, Channels, Tags, Times
 
-_FRAME_CLICKS = 2**15
+_FRAME_CLICKS = 2**17
 _FRAME_PS = 2 * 10**11
 """About the longest that a frame lasts, so that a slow link's records are not kept waiting."""
 
@@ -31,26 +31,26 @@ class Frames:
         self.trouble: str | None = None
 
     def __iter__(self) -> Iterator[tuple[Slots, Channels]]:
-        at_end = False
+        group, size, at_end = self.clock.group, 0, False
         while not (at_end or self.trouble):
-            group = self.clock.group
-            size = min(_FRAME_CLICKS, int(_FRAME_PS / self.clock.spacing_ps))
+            # The first frames are short, so that the first records come soon.
+            size = min(2 * size, _FRAME_CLICKS, int(_FRAME_PS / self.clock.spacing_ps))
             size = max(size, _LEAST_GROUPS * group)
             clicks = self._clicks.peek(size)
             at_end = len(clicks) < size
             times = self._unbroken(clicks)
             reading = read_clock(times, self.clock, self._clicks.gate_ps)
-            end = len(reading.slots) if reading else 0
-            if end < len(times) and len(times) >= 2 * group:
-                self.trouble = "the pulse clock faded or jumped"
+            steady, spoilt, end = len(reading.slots) if reading else 0, len(times), 0
+            if spoilt - steady >= (group if reading else 2 * group):
+                self.trouble, spoilt = "the pulse clock faded or jumped", steady + 2 * group
             if reading:
                 # The last groups' phases depend on what follows, so they wait for the next frame.
                 # Before trouble or the end they are left out: a longer file gives the same records.
-                edge = reading.slots[(end // group - 2) * group]
+                edge = reading.slots[steady - 2 * group]
                 end = int(reading.slots.searchsorted(edge, side="right"))
                 self.clock = reading.clock
-                self._clicks.drop(end)
                 yield self._in_gate(reading, clicks.channels[:end])
+            self._clicks.drop(min(spoilt, len(times)) if self.trouble else end)
 
     def _unbroken(self, clicks: Tags) -> Times:
         """The times up to the first overflow or silence."""

@@ -100,36 +100,43 @@ class Locker:
         raise self._no_match(best, known.pulse if known and last_pulse < 0 else expected, reach)
 
     def _next_window(self, not_before: float, *, patient: bool) -> _Window | None:
-        failures, queue = 0, self._clicks
+        queue, failures, dark_spans = self._clicks, 0, [0, 0]
         while patient or failures * LOCK_CLICKS < MAX_CLICKS_BEFORE_CLOCK:
-            clicks = queue.peek(LOCK_CLICKS)
-            if len(clicks) < LOCK_CLICKS:
+            if len(clicks := queue.peek(LOCK_CLICKS)) < LOCK_CLICKS:
                 break
             if (lost := np.flatnonzero(clicks.channels == LOST)).size:
                 queue.drop(int(lost[-1]) + 1)
                 continue
-            if int(clicks.times[0]) >= not_before:
-                failures += 1
-                size = LOCK_CLICKS * (1 if failures % _FAINT_FACTOR else _FAINT_FACTOR)
-                if window := self._steady_window(queue.peek(size)):
+            span = int(clicks.times[-1]) - int(clicks.times[0])
+            failures += int(clicks.times[0]) >= not_before
+            faint = failures % _FAINT_FACTOR == 0
+            # Searching dark counts is slow, and light that is not faint would raise their rate.
+            still_dark = all(abs(span - dark) < dark / 8 for dark in dark_spans)
+            if failures and (faint or not still_dark):
+                clicks = queue.peek(LOCK_CLICKS * (_FAINT_FACTOR if faint else 1))
+                clock = self._clock_of(clicks)
+                if window := clock and self._steady_window(clicks, clock):
                     queue.drop(len(window.clicks))
                     return window
+                dark_spans = [dark_spans[1], 0 if clock else span]
             queue.drop(LOCK_CLICKS)
         return None
 
-    def _steady_window(self, clicks: Tags) -> _Window | None:
-        period, drift = self._clicks.period_ps, self._settings.max_drift_ppm
-        if (clicks.channels == LOST).any() or not (clock := find_clock(clicks, period, drift)):
+    def _clock_of(self, clicks: Tags) -> Clock | None:
+        if (clicks.channels == LOST).any():
             return None
+        return find_clock(clicks, self._clicks.period_ps, self._settings.max_drift_ppm)
+
+    def _steady_window(self, clicks: Tags, clock: Clock) -> _Window | None:
         if 4 * clock.group > len(clicks) or before_silence(clicks.times, clock) < len(clicks):
             return None
         shifts = self._shifts(clicks, clock)
         times = clicks.times - shifts[clicks.channels]
         clock = replace(clock, phase=-mean_phase(clock.periods(times[: clock.group]))[0])
         reading = read_clock(times, clock, self._clicks.gate_ps)
-        if reading is None or len(reading.slots) < len(clicks):
+        if reading is None or len(clicks) - len(reading.slots) >= clock.group:
             return None
-        return _Window(clicks, reading, shifts)
+        return _Window(clicks[: len(reading.slots)], reading, shifts)
 
     def _shifts(self, clicks: Tags, clock: Clock) -> Times:
         """For each detector whose delay is clearly wrong, what makes it meet the busiest."""
@@ -182,10 +189,8 @@ class Locker:
             slots = np.maximum.accumulate(reading.slots[mine])
             states = np.full(len(slots), self._states[index])
             offsets_ps = reading.offsets[mine].astype(np.float64) / reading.clock.rate
-            shift = float(window.shifts_ps[index])
-            found.append(
-                DetectorClicks(detector, slots, states, offsets_ps, shift, self._clicks.gate_ps)
-            )
+            offsets_ps += window.shifts_ps[index]
+            found.append(DetectorClicks(detector, slots, states, offsets_ps, self._clicks.gate_ps))
         return found
 
     def _check_wiring(self, window: _Window, offset: int) -> None:
@@ -222,11 +227,13 @@ class Locker:
         pattern = self._pattern
         if not best.compared and not pattern.repeats and expected >= len(pattern):
             return pattern_too_short(pattern, expected)
+        short = not pattern.repeats and len(pattern) < expected + reach
         return InputError(
             f"{self._name}: no lock: the clicks have a pulse clock, but within {reach:,} pulses of "
             f"pulse {expected:,} they do not match {pattern.name}. The best offset leaves "
             f"{best.errors} errors in {best.compared} bits. Check the pattern, the detectors' "
-            "bases, and sift.first_pulse and sift.search_pulses"
+            "bases, sift.first_pulse and sift.search_pulses"
+            + (f". If Alice repeats its {len(pattern):,} pulses, pass --repeating" if short else "")
         )
 
 

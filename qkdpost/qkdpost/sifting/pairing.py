@@ -48,13 +48,17 @@ def one_per_pulse(slots: Slots, states: States, link: Link) -> Outcomes:
     bob = states[firsts]
     owners = later - np.arange(1, len(later) + 1)
     differences = states[later] ^ bob[owners]
-    doubles = np.unique(owners[differences != 0])
-    both_bases = np.unique(owners[differences & BASIS != 0])
+    doubles = _distinct(owners[differences != 0])
+    both_bases = _distinct(owners[differences & BASIS != 0])
 
     bob[doubles] = bob[doubles] & BASIS | np.frombuffer(os.urandom(len(doubles)), np.uint8) & BIT
     draws = np.frombuffer(os.urandom(8 * len(both_bases)), np.uint64)
     set_basis(bob, both_bases, draws < int(link.key_basis_probability[1] * 2**64), link)
     return Outcomes(slots[firsts], bob, doubles, both_bases)
+
+
+def _distinct(rising: Places) -> Places:
+    return np.append(rising[:1], rising[1:][rising[1:] != rising[:-1]])
 
 
 def set_basis(bob: States, places: Places, in_key_basis: NDArray[np.bool_], link: Link) -> None:

@@ -36,7 +36,7 @@ class Pattern:
             if not self._measure():
                 raise InputError(f"{self.name}: the pattern holds no pulses")
             first = self._read_file(0, _SHORT)
-            self._check(first, np.arange(len(first)))
+            self._check(first, range(len(first)))
         except BaseException:
             self.close()
             raise
@@ -91,6 +91,14 @@ class Pattern:
             first, count = first + len(piece), count - len(piece)
         return np.concatenate(pieces)
 
+    def samples(self, firsts: range, count: int) -> States:
+        """The states of `count` pulses from each of `firsts`, which lie well inside the file."""
+        pieces = []
+        for first in firsts:
+            self._file.seek(self._start + first)
+            pieces.append(self._file.read(count))
+        return np.frombuffer(b"".join(pieces), np.uint8)
+
     def _measure(self) -> int:
         size = os.fstat(self._file.fileno()).st_size - self._start
         if size < self._length:
@@ -113,9 +121,9 @@ class Pattern:
         with mmap.mmap(
             self._file.fileno(), lead + size, access=mmap.ACCESS_READ, offset=offset
         ) as mapped:
-            return np.frombuffer(mapped, np.uint8, offset=lead).take(indices)
+            return np.frombuffer(mapped, np.uint8, offset=lead).take(indices, mode="wrap")
 
-    def _check(self, states: States, pulses: Slots) -> None:
+    def _check(self, states: States, pulses: Slots | range) -> None:
         rest = states & ~np.uint8(BASIS | BIT)
         if rest.max(initial=0) >= self._intensities:
             index = int((rest >= self._intensities).argmax())

@@ -47,18 +47,18 @@ def find_repeat(pattern: Pattern, first: int) -> int | None:
     Baby steps and giant steps: the words at each of the next m pulses are compared with the word
     at every m-th pulse. Whatever the period, some pair of them is one period apart.
     """
-    stride = max(math.isqrt(16 * len(pattern)), len(pattern) // _MAX_STRIDES, 1)
+    stride = max(math.isqrt(32 * len(pattern)), len(pattern) // _MAX_STRIDES)
+    places = range(first + stride, len(pattern) - _WORD + 1, stride)
+    if not places:
+        return None
     near = _words(_bits(pattern, first, stride + _WORD - 1))
-    order = near.argsort(kind="stable")
-    ranked = near[order]
-    for place in range(first + stride, len(pattern) - _WORD + 1, stride):
-        word = np.packbits(_bits(pattern, place, _WORD), bitorder="little").view("<u8")[0]
-        rank = int(ranked.searchsorted(word, side="right")) - 1
-        if rank >= 0 and ranked[rank] == word:
-            earlier = first + int(order[rank])
-            again = _bits(pattern, place, _CONFIRMING_BITS)
-            if np.array_equal(again, _bits(pattern, earlier, len(again))):
-                return place - earlier
+    far = np.packbits(pattern.samples(places, _WORD) & BIT, bitorder="little").view("<u8")
+    ranked = np.sort(near)
+    for index in np.flatnonzero(ranked.take(ranked.searchsorted(far), mode="clip") == far)[:64]:
+        earlier = first + int(np.flatnonzero(near == far[index])[-1])
+        again = _bits(pattern, places[index], _CONFIRMING_BITS)
+        if np.array_equal(again, _bits(pattern, earlier, len(again))):
+            return int(places[index]) - earlier
     return None
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from qkdpost.timetags.source import Source
-from qkdpost.timetags.tags import SYNC, Tags, Times, join
+from qkdpost.timetags.tags import SYNC, Tags, join
 
 MAX_WAITING_CLICKS = 2**23
 _FIRST_SYNCS = 10
@@ -54,29 +54,28 @@ class SyncClock:
 
     def _rescale(self, tags: Tags) -> Tags:
         is_sync = tags.channels == SYNC
-        syncs = np.append(self._latest, tags.times.compress(is_sync))
-        if len(syncs) == 1:
+        if not len(places := is_sync.nonzero()[0]):
             self._wait(tags)
             return tags[:0]
-        places = (~is_sync).nonzero()[0]
-        clicks = tags[places]
-        interval = places - np.arange(len(places))  # the number of syncs before each click
-        ready = int(interval.searchsorted(len(syncs) - 1))
-        earlier, self._waiting = self._waiting, [clicks[ready:]]
-        clicks = join([*earlier, clicks[:ready]])
-        interval = np.append(np.zeros(len(clicks) - ready, np.intp), interval[:ready])
-        return Tags(self._interpolate(clicks.times, interval, syncs), clicks.channels)
+        last = int(places[-1])
+        clicks = join([*self._waiting, tags.take((~is_sync[:last]).nonzero()[0])])
+        counts = np.diff(places, prepend=-1 - sum(map(len, self._waiting))) - 1
+        self._waiting = [tags[last + 1 :]]
 
-    def _interpolate(self, times: Times, interval: Times, syncs: Times) -> Times:
+        syncs = np.append(self._latest, tags.times.take(places))
         lengths = np.diff(syncs)
         steps = np.rint(lengths / self._step_ps).astype(np.int64)
         ends = self._count + steps.cumsum()
         self._latest, self._count = int(syncs[-1]), int(ends[-1])
-        steps = steps.take(interval)
-        share = (times - syncs.take(interval)) / np.maximum(lengths.take(interval), 1)
-        within = np.rint(share * steps * self.period_ps).astype(np.int64)
-        scaled: Times = (ends.take(interval) - steps) * self.period_ps + within
-        return scaled
+
+        used = (counts > 0).nonzero()[0]  # the intervals between syncs that hold clicks
+        counts, steps = counts.take(used), steps.take(used)
+        stretch = steps * self.period_ps / np.maximum(lengths.take(used), 1)
+        since_sync = (clicks.times - syncs.take(used).repeat(counts)).astype(np.float64)
+        since_sync *= stretch.repeat(counts)
+        times = ((ends.take(used) - steps) * self.period_ps).repeat(counts)
+        times += since_sync.astype(np.int64)
+        return Tags(times, clicks.channels)
 
     def _wait(self, clicks: Tags) -> None:
         self._waiting.append(clicks)

@@ -27,8 +27,6 @@ class DetectorClicks:
     states: States
     offsets_ps: NDArray[np.float64]
     """From each click's pulse."""
-    shift_ps: float
-    """How late the detector was taken to be, beyond its delay, to make it meet the others."""
     gate_ps: float
 
     @property
@@ -43,11 +41,11 @@ class DetectorClicks:
             return 0.0
         ends = ranked.searchsorted(ranked + self.gate_ps, side="right")
         start = int((ends - np.arange(len(ranked))).argmax())
-        return self.shift_ps + float(np.median(ranked[start : ends[start]]))
+        return float(np.median(ranked[start : ends[start]]))
 
     def match(self, pattern: Pattern, offset: int) -> Match:
         """At `offset`, unless the detector clearly belongs to another one nearby."""
-        near = np.abs(self.offsets_ps + self.shift_ps - self.centre_ps) <= self.gate_ps / 2
+        near = np.abs(self.offsets_ps - self.centre_ps) <= self.gate_ps / 2
         slots, states = self.slots[near], self.states[near]
         here = compare(pattern, slots, states, offset)
         if here.error_rate < _POOR_ERROR_RATE:

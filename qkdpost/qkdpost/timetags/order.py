@@ -59,11 +59,15 @@ def in_order(chunks: Iterable[tuple[Tags, bool]], window_ps: int, source: Source
                 held.append(last[:stays])
         if overlap or not ordered:
             tags = join([*overlap, tags])
-            tags = tags[tags.times.argsort(kind="stable")]
+            tags = tags.take(tags.times.argsort(kind="stable"))
         held.append(tags)
         settled = int(tags.times[-1]) - window_ps
-        while held and int(held[0].times[-1]) < settled:
+        while int(held[0].times[-1]) < settled:
             yield held.popleft()
+        if int(held[0].times[0]) < settled:
+            ready = int(held[0].times.searchsorted(settled))
+            yield held[0][:ready]
+            held[0] = held[0][ready:]
         if len(held) > 64:  # a pipe's crumbs
             held = deque([join(held)])
         if sum(map(len, held)) > MAX_HELD_TAGS:

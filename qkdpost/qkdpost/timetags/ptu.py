@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.timetags.ptu_header import read_header, warn_of_faults
-from qkdpost.timetags.source import CHUNK_RECORDS, Source
-from qkdpost.timetags.tags import SYNC, Tags, Times
+from qkdpost.timetags.source import Source
+from qkdpost.timetags.tags import NO_TAGS, SYNC, Tags, Times
 
 Words = NDArray[np.uint32]
 
@@ -85,11 +85,14 @@ class _Decoder:
             )
         self._layout = _LAYOUTS[kind]
         self._unit = self._read_unit(header, "MeasDesc_GlobalResolution")
+        self._delay_unit = 0
         if self._layout.t3:
             self._delay_unit = self._read_unit(header, "MeasDesc_Resolution")
             source.sync_period_ps = self._unit / (1 << _FRACTION_BITS)
         self._wraps = 0
-        self._counting = np.arange(CHUNK_RECORDS)
+        longest = (self._unit << self._layout.time_bits) + (self._delay_unit << 15)
+        self._narrow = longest >> _FRACTION_BITS < 2**32
+        """Whether times since the last wrap fit in 32 bits, which halves the work on them."""
 
     def _read_unit(self, header: dict[str, float], name: str) -> int:
         seconds = header.get(name, 0)
@@ -100,52 +103,59 @@ class _Decoder:
     def decode(self, words: Words) -> Tags:
         layout = self._layout
         is_wrap = words >= layout.first_wrap
-        starts = self._wrap_times(words.take(is_wrap.nonzero()[0]))
-        places = (~is_wrap).nonzero()[0]
-        words = words.take(places)
-        # An event's place, less the number of events before it, is the number of wrap records.
-        places -= self._counting[: len(places)]
-        times = starts.take(places)
+        places = is_wrap.nonzero()[0]
+        wraps = self._count_wraps(words.take(places))
+        edges = np.concatenate([[-1], places, [len(words)]])
+        events = edges[1:] - edges[:-1] - 1  # between one wrap record and the next
+        times = _scale(wraps, layout.wrap * self._unit).repeat(events)
+        words = words.take((~is_wrap).nonzero()[0], mode="wrap")  # the fastest mode
+        if not len(words):
+            return NO_TAGS
 
-        ticks = words & (1 << layout.time_bits) - 1
-        times += _scale(ticks, self._unit)
-        if layout.t3 and len(words):
-            self._add_delays(times, words)
-            self._source.tally["sync"] = self._syncs_before(int(places[-1])) + int(ticks[-1])
-        tags = Tags(times, (words >> layout.channel_shift).view(np.int32))
-        if words.max(initial=0) >= layout.first_special:
-            return self._sort_out_specials(tags)
-        return tags
+        ticks = words & np.uint32((1 << layout.time_bits) - 1)
+        if layout.t3:
+            last = int(wraps[events.nonzero()[0][-1]])
+            self._source.tally["sync"] = last * layout.wrap + int(ticks[-1])
+        since_wrap = self._picoseconds(ticks, self._unit, layout.time_bits)
+        if layout.t3:
+            since_wrap += self._picoseconds(self._delays(words), self._delay_unit, 15)
+        times += since_wrap
+        has_specials = words.max() >= layout.first_special
+        words >>= layout.channel_shift
+        tags = Tags(times, words.view(np.int32))
+        return self._sort_out_specials(tags) if has_specials else tags
 
-    def _wrap_times(self, records: Words) -> Times:
-        """The time at the chunk's start, and after each of its wrap records."""
+    def _count_wraps(self, records: Words) -> Times:
+        """How many wraps lie before the chunk, and before the end of each of its wrap records."""
         layout = self._layout
         wraps = np.ones(len(records) + 1, np.int64)
         if layout.counts_wraps:
-            np.maximum(records & (1 << layout.time_bits) - 1, 1, out=wraps[1:])
+            wraps[1:] = np.maximum(records & (1 << layout.time_bits) - 1, 1)
         elif layout.marker_bits:
             wraps[1:] = records & layout.marker_bits == 0
             self._source.tally["markers"] += len(records) - int(wraps[1:].sum())
         wraps[0] = self._wraps
-        self._wraps_before = wraps.cumsum(out=wraps)
+        wraps.cumsum(out=wraps)
         self._wraps = int(wraps[-1])
         if (self._wraps + 2) * layout.wrap * self._unit >> _FRACTION_BITS >= 2**63:
             raise self._source.error("its times pass 2^63 ps (106 days): is the file damaged?")
-        return _scale(wraps, layout.wrap * self._unit)
+        return wraps
 
-    def _syncs_before(self, wrap_records: int) -> int:
-        return int(self._wraps_before[wrap_records]) * self._layout.wrap
-
-    def _add_delays(self, times: Times, words: Words) -> None:
-        layout = self._layout
-        delays = words & (1 << layout.channel_shift) - 1
-        delays >>= layout.time_bits
-        times += _scale(delays, self._delay_unit)
+    def _delays(self, words: Words) -> Words:
+        delays = words & np.uint32((1 << self._layout.channel_shift) - 1)
+        delays >>= self._layout.time_bits
         if int(delays.max()) * self._delay_unit > 2 * self._unit + (10**5 << _FRACTION_BITS):
             self._source.warn(
                 "clicks lie several sync periods after their sync, so the header's period of "
                 f"{self._source.sync_period_ps:,.0f} ps is too short, and times are not to scale"
             )
+        return delays
+
+    def _picoseconds(self, counts: Words, unit: int, bits: int) -> NDArray[Any]:
+        """Counts of up to `bits` bits, in the narrowest type that holds the result."""
+        fits = self._narrow and unit % (1 << _FRACTION_BITS) << bits < 2**32
+        scaled = _scale(counts if fits else counts.astype(np.int64), unit)
+        return scaled.astype(np.uint32, copy=False) if self._narrow else scaled
 
     def _sort_out_specials(self, tags: Tags) -> Tags:
         """The top bit is set on the sync, which has channel 0, and on markers."""
@@ -161,7 +171,9 @@ class _Decoder:
 def _scale(counts: NDArray[Any], unit: int) -> NDArray[Any]:
     """`counts` of a fixed-point `unit`, in whole picoseconds."""
     whole, fraction = divmod(unit, 1 << _FRACTION_BITS)
-    if (whole, fraction) == (1, 0):
-        return counts
-    wide = counts.astype(np.int64, copy=False)
-    return wide * whole + (wide * fraction >> _FRACTION_BITS) if fraction else wide * whole
+    if not fraction:
+        return counts if whole == 1 else counts * whole
+    scaled: NDArray[Any] = counts * fraction
+    scaled >>= _FRACTION_BITS
+    scaled += counts * whole
+    return scaled

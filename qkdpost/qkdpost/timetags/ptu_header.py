@@ -6,10 +6,10 @@ from qkdpost.timetags.source import Source
 
 MAGIC = b"PQTTTR\0\0"
 MAX_HEADER_BYTES = 2**26
+FLOAT, INTEGER = 0x20000008, 0x10000008
 
 _ENTRY = struct.Struct("<32siI8s")  # name, index, type, value
-_FLOAT = 0x20000008
-_INTEGERS = (0x10000008, 0x11000008)  # a number, a bit set
+_BIT_SET = 0x11000008
 _HAS_PAYLOAD = 0xFFFF  # the low half of the types whose value is a length in bytes
 
 
@@ -29,9 +29,9 @@ def read_header(source: Source) -> dict[str, float]:
         if room < 0 or not name:
             raise source.error("the header is damaged: it has no Header_End")
         source.header(payload)
-        if kind == _FLOAT:
+        if kind == FLOAT:
             (numbers[name],) = struct.unpack("<d", value)
-        elif kind in _INTEGERS:
+        elif kind in (INTEGER, _BIT_SET):
             (numbers[name],) = struct.unpack("<q", value)
 
 

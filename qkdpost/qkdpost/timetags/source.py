@@ -12,8 +12,8 @@ from numpy.typing import DTypeLike, NDArray
 from qkdpost.errors import InputError
 from qkdpost.formats.text import Readable
 
-CHUNK_RECORDS = 2**15
-"""Small enough that a decoder's arrays stay in the processor's cache."""
+CHUNK_RECORDS = 2**17
+"""Large enough to spread the cost of a numpy call, small enough for the cache."""
 
 
 class Source:

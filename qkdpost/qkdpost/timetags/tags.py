@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 Times = NDArray[np.int64]
 Channels = NDArray[np.int32]
-Selection = slice | NDArray[np.intp] | NDArray[np.bool_]
+Selection = slice | NDArray[np.bool_]
 
 LOST = -(2**31)
 """The channel of a tag that marks an overflow: the tagger lost tags just after its time."""
@@ -29,6 +29,10 @@ class Tags:
 
     def __getitem__(self, which: Selection) -> "Tags":
         return Tags(self.times[which], self.channels[which])
+
+    def take(self, places: NDArray[np.intp]) -> "Tags":
+        """The tags at `places`. Wrapping skips numpy's check of each place, and is fastest."""
+        return Tags(self.times.take(places, mode="wrap"), self.channels.take(places, mode="wrap"))
 
     def __repr__(self) -> str:
         # No channels: which detector clicked is a key bit.

@@ -6,7 +6,6 @@ with a LinkSimulator that was built with `key_errors=True`.
 """
 
 import functools
-import json
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from typing import Any
 import click
 
 from qkdpost import Config, InputError
+from qkdpost.config.writer import config_text
 from qkdpost.formats.key_file import private_file
 from qkdpost_services.cli.connection import Command
 from qkdpost_services.cli.distinct import check_distinct
@@ -74,7 +74,7 @@ def write_tags(
         raise click.UsageError("say how many detections to record, as in --detections 1e6")
     bench = TagSimulator(config, simulator, files.bench)
     _check_room(files.pattern, detections / simulator.gain)
-    text = _toml(bench.config.model_dump(mode="json", exclude_unset=True, exclude_none=True))
+    text = config_text(bench.config).encode()
     if files.sift_config and files.sift_config.exists() and files.sift_config.read_bytes() != text:
         raise InputError(f"--sift-config {files.sift_config}: exists; name a new file")
 
@@ -102,19 +102,3 @@ def _check_room(pattern: Path, pulses: float) -> None:
             f"--pattern {pattern}: about {pulses:.3g} pulses need {needed / 1e9:,.1f} GB, and "
             f"{folder} has {free / 1e9:,.1f} GB free. Ask for fewer detections, or less loss"
         )
-
-
-def _toml(tables: dict[str, dict[str, Any]]) -> bytes:
-    blocks = (
-        f"[{name}]\n" + "".join(f"{key} = {_value(value)}\n" for key, value in table.items())
-        for name, table in tables.items()
-    )
-    return "\n".join(blocks).encode()
-
-
-def _value(value: object) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key} = {_value(each)}" for key, each in value.items()) + "}"
-    if isinstance(value, list) and isinstance(value[0], dict):
-        return "[\n" + "".join(f"    {_value(each)},\n" for each in value) + "]"
-    return json.dumps(value, ensure_ascii=False)

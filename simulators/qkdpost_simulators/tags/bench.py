@@ -102,7 +102,7 @@ class TagSimulator:
         pattern[pulses - first] = alice
         clicked, detectors, times = self._clicks(pulses, bob)
         tags = join([self._held, Tags(times, self._channels[detectors]), self._syncs(first)])
-        tags = tags[tags.times.argsort(kind="stable")]
+        tags = tags.take(tags.times.argsort(kind="stable"))
         # The next stretch's clicks may come before this one's last.
         settled = self._times(np.array([self._next_pulse]))[0] - self._early_ps
         ready = len(tags) if last else int(tags.times.searchsorted(int(settled)))

@@ -13,11 +13,12 @@ from qkdpost.formats.key_file import private_file
 from qkdpost.records import INTENSITY
 from qkdpost.sifting import npy
 from qkdpost.sifting.states import BASIS, BIT, States
-from qkdpost.timetags.ptu_header import MAGIC
+from qkdpost.timetags.ptu_header import FLOAT, INTEGER, MAGIC
 from qkdpost.timetags.tags import SYNC, Tags
 from qkdpost_simulators.tags.bench import Recording
 
 _MULTIHARP_T2 = 0x00010207
+_EMPTY = 0xFFFF0008
 _TIME_BITS = 25
 _MAX_WRAPS = 2**_TIME_BITS - 1
 
@@ -34,6 +35,27 @@ def write_recording(
         for recording in recordings:
             tag_writer.write(recording.tags)
             pattern_writer.write(recording.pattern)
+
+
+def ptu_header(record_type: int, records: int, unit_s: float = 1e-12, **others: int) -> bytes:
+    """The entries that readers need. In T3 the unit is the sync's period, and delays are in ps."""
+    entries = {
+        "Measurement_Mode": record_type >> 8 & 0xF,
+        "Measurement_SubMode": 0,
+        "TTResultFormat_TTTRRecType": record_type,
+        "TTResultFormat_BitsPerRecord": 32,
+        "MeasDesc_GlobalResolution": unit_s,
+        "MeasDesc_Resolution": 1e-12,
+        "TTResult_NumberOfRecords": records,
+    }
+    packed = (
+        struct.pack("<32siId", name.encode(), -1, FLOAT, value)
+        if isinstance(value, float)
+        else struct.pack("<32siIq", name.encode(), -1, INTEGER, value)
+        for name, value in (entries | others).items()
+    )
+    end = struct.pack("<32siIq", b"Header_End", -1, _EMPTY, 0)
+    return b"".join([MAGIC, b"1.0.00\0\0", *packed, end])
 
 
 class _PtuWriter:
@@ -59,22 +81,8 @@ class _PtuWriter:
         self._write_header()
 
     def _write_header(self) -> None:
-        whole, real, empty = 0x10000008, 0x20000008, 0xFFFF0008
-        entries = (
-            ("Measurement_Mode", whole, 2),
-            ("Measurement_SubMode", whole, 0),
-            ("TTResultFormat_TTTRRecType", whole, _MULTIHARP_T2),
-            ("TTResultFormat_BitsPerRecord", whole, 32),
-            ("MeasDesc_GlobalResolution", real, 1e-12),
-            ("MeasDesc_Resolution", real, 1e-12),
-            ("TTResult_NumberOfRecords", whole, self._records),
-            ("Header_End", empty, 0),
-        )
         self._file.seek(0)
-        self._file.write(MAGIC + b"1.0.00\0\0")
-        for name, kind, value in entries:
-            layout = "<32siId" if kind == real else "<32siIq"
-            self._file.write(struct.pack(layout, name.encode(), -1, kind, value))
+        self._file.write(ptu_header(_MULTIHARP_T2, self._records))
         self._file.seek(0, os.SEEK_END)
 
 

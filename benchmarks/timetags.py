@@ -1,0 +1,106 @@
+"""Decoding PTU files beside ptufile and tttrlib, and sifting them, on one core."""
+
+import tempfile
+import tracemalloc
+from collections import deque
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import ptufile
+import tttrlib
+
+from harness import Row, best_seconds
+from qkdpost import Config
+from qkdpost.sifting import Pattern, Sifter
+from qkdpost.timetags import open_tags, summarize
+from qkdpost_simulators import LinkSimulator
+from qkdpost_simulators.tags import Bench, TagSimulator, write_recording
+from qkdpost_simulators.tags.bench import usual_sift_settings
+from qkdpost_simulators.tags.files import ptu_header
+
+RECORDS = 4_000_000
+DETECTIONS = 2_000_000
+TARGET_MILLIONS = 20
+LINK = {
+    "intensities": [0.4, 0.15, 0.0002],
+    "probabilities": [0.3, 0.45, 0.25],
+    "key_basis_probability": 0.7,
+    "pulse_rate_hz": 1e9,
+}
+
+
+def _write_ptu(path: Path, *, t3: bool) -> None:
+    """A HydraHarp's clicks on four channels, with a wrap for every 16, as in a real file."""
+    random = np.random.default_rng(1)
+    time_bits = 10 if t3 else 25
+    steps = 1 + random.exponential(2**time_bits / 16, RECORDS * 16 // 17).astype(np.int64)
+    ticks = steps.cumsum()
+    words = random.integers(4, size=len(ticks)) << 25 | ticks % 2**time_bits
+    if t3:
+        words |= random.integers(12_000, size=len(ticks)) << time_bits
+    wraps = np.diff(ticks >> time_bits, prepend=0)
+    words = np.insert(words, np.flatnonzero(wraps), 127 << 25 | wraps[wraps > 0])
+    kind, unit_s = (0x01010304, 1 / 79_919_520) if t3 else (0x01010204, 1e-12)
+    path.write_bytes(ptu_header(kind, len(words), unit_s) + words.astype("<u4").tobytes())
+
+
+def _decode(path: Path) -> None:
+    with open_tags(path) as reader:
+        deque(reader, maxlen=0)
+
+
+def _decode_with_ptufile(path: Path) -> None:
+    with ptufile.PtuFile(path) as file:
+        file.decode_records()
+
+
+def _decoding(folder: Path, mode: str) -> Row:
+    path = folder / f"{mode}.ptu"
+    _write_ptu(path, t3=mode == "T3")
+    jobs = _decode, _decode_with_ptufile, lambda path: tttrlib.TTTR(str(path), "PTU")
+    seconds = best_seconds(*(partial(job, path) for job in jobs), rounds=7)
+    ours, *peers = (RECORDS / 1e6 / took for took in seconds)
+    best, name = max(zip(peers, ("ptufile", "tttrlib"), strict=True))
+    return Row(f"decode PTU {mode}", ours, "M records/s", name, best, least_ratio=1)
+
+
+def _sift(folder: Path, config: Config, batches: int | None = None) -> None:
+    with open_tags(folder / "bob.ptu") as tags, Pattern(folder / "alice", config.link) as pattern:
+        deque(islice(Sifter(tags, pattern, config), batches), maxlen=0)
+
+
+def _sifting(folder: Path, work: str, **sift: object) -> tuple[Row, Config]:
+    """The default link: 25 km at 1 GHz, 10 ppm of drift, four delays. The lock's time counts."""
+    config = Config(link=LINK, block={"pulses": 10**9}, sift=usual_sift_settings().replace(**sift))
+    bench = TagSimulator(config, LinkSimulator(config, seed=1, key_errors=True), Bench())
+    write_recording(bench.recordings(DETECTIONS), folder / "bob.ptu", folder / "alice")
+    with open_tags(folder / "bob.ptu") as reader:
+        held = summarize(reader)
+    millions = (sum(held["clicks"].values()) + held["sync"]) / 1e6
+    jobs = partial(_sift, folder, config), partial(_decode, folder / "bob.ptu")
+    rate, alone = (millions / took for took in best_seconds(*jobs, rounds=7))
+    # The target is a speed, not a share of the baseline.
+    return Row(work, rate, "M tags/s", "decoding alone", alone, TARGET_MILLIONS / alone), config
+
+
+def _peak_megabytes(folder: Path, config: Config, batches: int | None) -> float:
+    tracemalloc.start()
+    _sift(folder, config, batches)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def measure() -> list[Row]:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        rows = [_decoding(folder, mode) for mode in ("T2", "T3")]
+        stated, _ = _sifting(folder, "decode and sift, stated period")
+        synced, config = _sifting(
+            folder, "decode and sift, sync channel", sync_channel="sync", pulses_per_sync=1000
+        )
+        whole, tenth = (_peak_megabytes(folder, config, batches) for batches in (None, 6))
+    memory = Row("sift, peak of arrays", whole, "MB", "a tenth of the file", tenth, most_ratio=1.2)
+    return [*rows, stated, synced, memory]
