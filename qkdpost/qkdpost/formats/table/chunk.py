@@ -55,8 +55,8 @@ class Chunk:
         cell = describe_cell(name, self._cell(row, name))
         message = f"{self._layout.name}: line {self.line(row)}: {cell}: {rule}"
         if self.line(row) == self._layout.line + 1:
-            cells = "".join(self._cell(row, column) for column in self._layout.columns)
-            if not re.search(r"\d", cells):
+            cells = " ".join(self._cell(row, column) for column in self._layout.columns)
+            if not re.search(r"\d|\b[XZxz]\b", cells):
                 message += "; if this is a row of units, remove it"
         cut = self.unterminated and (self.open_cell(name) is not None or not self._cell(row, name))
         return CutRowError(message) if cut else InputError(message)
