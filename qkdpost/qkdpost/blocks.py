@@ -3,14 +3,16 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 from qkdpost.config import BlockRule, Config, Link, Security
-from qkdpost.counts import Counts
-from qkdpost.records import Codes, PulseRange, in_key_basis
+from qkdpost.config.schema import Settings
+from qkdpost.counts import Count, Counts
+from qkdpost.records import Codes, Pulse, PulseRange, in_key_basis
 from qkdpost.results import Result, key_length, placed, w_sequence_of
 
 Histogram = NDArray[np.int64]
@@ -144,13 +146,17 @@ class OpenBlock:
         }
 
     @classmethod
-    def from_map(cls, saved: dict[str, Any]) -> Self:
-        return cls(
-            stream=saved["stream"],
-            terms=Terms.of(Config.parse(saved["terms"], "the open block")),
-            histogram=np.array(saved["histogram"], dtype=np.int64).reshape(256),
-            segments=[(int(first), int(last)) for first, last in saved["segments"]],
-            warnings=list(saved["warnings"]),
-            lost_batches=int(saved["lost_batches"]),
-            interrupted=bool(saved["interrupted"]),
-        )
+    def from_map(cls, table: object) -> Self:
+        saved = _SavedBlock.parse(table, "the open block")
+        parsed = {"terms": Terms.of(saved.terms), "histogram": np.array(saved.histogram)}
+        return cls(**dict(saved) | parsed)
+
+
+class _SavedBlock(Settings):
+    stream: str
+    terms: Config
+    histogram: Annotated[list[Count], Field(min_length=256, max_length=256)]
+    segments: list[tuple[Pulse, Pulse]]
+    warnings: list[str]
+    lost_batches: Pulse
+    interrupted: bool

@@ -2,12 +2,14 @@
 
 import hashlib
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from pydantic import Field
 
 from qkdpost.config.link import MAX_INTENSITIES, Link
+from qkdpost.config.schema import Whole
 from qkdpost.errors import InputError, show
 
 Pulses = NDArray[np.uint64]
@@ -23,6 +25,8 @@ UNKNOWN = 0x80
 """Whether the bits differ is not known. This bit outranks ERROR."""
 
 MAX_PULSE = 2**64 - 1
+Pulse = Annotated[Whole, Field(ge=0, le=MAX_PULSE)]
+
 MAX_BATCH_RECORDS = 2**20
 MAX_STREAM_BYTES = 256
 MAX_GAPS = 4096
@@ -78,8 +82,7 @@ class Batch:
 
     def after(self, pulse: int | None) -> Self:
         """The part of this batch that lies beyond `pulse`; all of it for None."""
-        starts_later = pulse is None or (len(self) and int(self.pulses[0]) > pulse)
-        if pulse is None or (starts_later and not self.gaps):
+        if pulse is None or (len(self) and int(self.pulses[0]) > pulse and not self.gaps):
             return self
         start = int(self.pulses.searchsorted(np.uint64(pulse), side="right"))
         gaps = tuple((max(first, pulse + 1), last) for first, last in self.gaps if last > pulse)

@@ -5,8 +5,9 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from qkdpost.config.schema import Settings
 from qkdpost.errors import InputError, show
-from qkdpost.records import MAX_GAPS, Batch, PulseRange, check_rising
+from qkdpost.records import MAX_GAPS, Batch, Pulse, PulseRange, check_rising
 
 LEAP = 2**50
 """A step in pulse numbers that no link makes: 13 days at 1 GHz without a detection."""
@@ -27,11 +28,11 @@ class Position:
     """Declared gaps that no record has passed yet."""
 
     def to_map(self) -> dict[str, Any]:
-        return {"next": self.next_seq, "last_pulse": self.last_pulse, "gaps": self.gaps_ahead}
+        return dict(vars(self))
 
     @classmethod
-    def from_map(cls, saved: dict[str, Any]) -> Self:
-        return cls(saved["next"], saved["last_pulse"], tuple(map(tuple, saved["gaps"])))
+    def from_map(cls, saved: object) -> Self:
+        return cls(**dict(_SavedPosition.parse(saved, "position")))
 
     def repeats(self, batch: Batch) -> bool:
         """Whether the batch's number and all its pulses lie behind this position."""
@@ -39,6 +40,12 @@ class Position:
             return False
         last = self.last_pulse
         return not len(batch) or (last is not None and int(batch.pulses[-1]) <= last)
+
+
+class _SavedPosition(Settings):
+    next_seq: Pulse
+    last_pulse: Pulse | None
+    gaps_ahead: tuple[tuple[Pulse, Pulse], ...]
 
 
 class Positions(Protocol):

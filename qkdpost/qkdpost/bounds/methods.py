@@ -56,11 +56,11 @@ _PARTS = {"guarded": ("best-of-four", "joint")}
 
 
 def _rounding_margin(source: Source, seen: Observed) -> Floats:
-    """More than floats can lose in the weighted sums, so that rounding never adds a bit.
+    """Several times what floats lose in the weighted sums, so that rounding never adds a bit.
 
-    It is under one bit for ordinary settings up to 1e12 detections.
+    It is under one bit for ordinary settings up to 1e13 detections.
     """
-    return 4 * len(source.mu) * np.finfo(float).eps * dot(source.magnitude, seen.N)
+    return 4 * np.finfo(float).eps * dot(source.magnitude, seen.N)
 
 
 def _shorter(paper: Bound, own: Bound) -> Bound:

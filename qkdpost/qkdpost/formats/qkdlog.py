@@ -215,7 +215,18 @@ def _decode(header: dict[str, Any], records: memoryview, link: Link) -> Entry:
         return Close(stream, int(header["last_pulse"]))
     if kind != "checkpoint":
         raise InputError(f"kind = {show(kind)} is not known")
-    saved = header["open_block"]
-    if saved is not None and (difference := link.difference(OpenBlock.from_map(saved).terms.link)):
-        raise InputError(difference)
-    return Checkpoint(stream, Position.from_map(header["position"]), saved)
+    return _checked(
+        Checkpoint(stream, Position.from_map(header["position"]), header["open_block"]), link
+    )
+
+
+def _checked(checkpoint: Checkpoint, link: Link) -> Checkpoint:
+    if checkpoint.open_block is not None:
+        block = OpenBlock.from_map(checkpoint.open_block)
+        if difference := link.difference(block.terms.link):
+            raise InputError(difference)
+        last = checkpoint.position.last_pulse
+        beyond = block.segments and (last is None or block.segments[-1][1] > last)
+        if beyond or block.stream != checkpoint.stream:
+            raise InputError("the open block lies outside what its stream has counted")
+    return checkpoint
