@@ -14,6 +14,7 @@ from qkdpost import InputError
 from qkdpost.formats.key_file import private_file
 
 Socket = zmq.Socket[bytes]
+ZAP_DOMAIN = "qkdpost"
 
 
 def generate(name: Path) -> tuple[Path, Path]:
@@ -70,7 +71,7 @@ class ServerKeys:
 
     def apply(self, socket: Socket) -> None:
         socket.curve_secretkey, socket.curve_server = self.secret, True
-        socket.zap_domain = b"qkdpost"
+        socket.zap_domain = ZAP_DOMAIN.encode()
 
 
 def _key_pair(path: Path) -> tuple[bytes, bytes]:

@@ -13,7 +13,7 @@ import zmq
 
 from qkdpost_services import Control, Producer, Subscriber
 
-PATIENCE = 60
+PATIENCE = 30
 FREE = "tcp://127.0.0.1:*"
 
 

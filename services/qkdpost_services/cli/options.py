@@ -16,7 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 FILE = click.Path(dir_okay=False, path_type=Path)
 
 
-class _Parsed(click.ParamType[Any]):
+class Parsed(click.ParamType[Any]):
     """A value read by one of the library's parsers, so that it is as lenient as a file."""
 
     def __init__(self, name: str, parse: Callable[[str], object]) -> None:
@@ -29,7 +29,7 @@ class _Parsed(click.ParamType[Any]):
             self.fail(f"{show(value)} {error}", param, ctx)
 
 
-def whole(least: int, most: int = 2**63 - 1) -> _Parsed:
+def whole(least: int, most: int = 2**63 - 1) -> Parsed:
     """A whole number within limits, which may be typed as 1e6."""
 
     def parse(text: str) -> int:
@@ -37,10 +37,10 @@ def whole(least: int, most: int = 2**63 - 1) -> _Parsed:
             raise ValueError(f"must be from {least:,} to {most:,}")
         return number
 
-    return _Parsed("N", parse)
+    return Parsed("N", parse)
 
 
-METHOD = _Parsed("METHOD", lambda text: choose(text, METHODS))
+METHOD = Parsed("METHOD", lambda text: choose(text, METHODS))
 
 
 def config_option(*, required: bool = True) -> Callable[[F], F]:

@@ -13,11 +13,11 @@ from qkdpost.config.schema import choose
 from qkdpost.counts import MAX_COUNT
 from qkdpost.errors import show
 from qkdpost.formats.numbers import parse_number
-from qkdpost_services.cli.options import _Parsed, config_option, whole
+from qkdpost_services.cli.options import Parsed, config_option, whole
 from qkdpost_services.planning.request import FIXABLE, Held, Request
 from qkdpost_simulators.planner.problem import FEWEST_INTENSITIES, MOST_INTENSITIES
 
-NUMBER = _Parsed("X", parse_number)
+NUMBER = Parsed("X", parse_number)
 
 seed_option = click.option(
     "--seed", type=whole(0), default=0, help="The same seed gives the same answer. [default: 0]"
@@ -78,7 +78,7 @@ _OPTIONS = [
     click.option(
         "--fix",
         "fixed",
-        type=_Parsed("NAME[=VALUES]", _parse_fix),
+        type=Parsed("NAME[=VALUES]", _parse_fix),
         multiple=True,
         callback=_merge,
         help="Hold intensities, probabilities, key_basis_probability or all, as in the config or "

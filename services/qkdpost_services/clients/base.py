@@ -1,5 +1,6 @@
 """What the clients share: one socket, its keys, and cutting arrays into batches."""
 
+import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Self
@@ -23,11 +24,10 @@ class Client:
         addresses.check(address)
         self.address, self._keys, self._kind = address, keys, kind
         self._context: zmq.Context[Socket] = zmq.Context()
-        try:
-            self._open()
-        except BaseException:
-            self._context.destroy()
-            raise
+        # Left to the garbage collector, a client that was never closed would hang the exit.
+        self._sockets: list[Socket] = []
+        self._shut = weakref.finalize(self, _shut, self._context, self._sockets)
+        self._open()
 
     def __enter__(self) -> Self:
         return self
@@ -36,10 +36,11 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        self._context.destroy()
+        self._shut()
 
     def _open(self) -> None:
         self._socket = addresses.new_socket(self._context, self._kind)
+        self._sockets[:] = [self._socket]
         if self._keys:
             self._keys.apply(self._socket)
         self._attach()
@@ -58,8 +59,15 @@ class Client:
     def _no_answer(self, seconds: float, hint: str = "") -> NoAnswer:
         keys = "is this client's key allowed" if self._keys else "does it need CURVE keys"
         return NoAnswer(
-            f"{self.address}: no answer in {seconds:g} s. Is the service running, and {keys}?{hint}"
+            f"{self.address}: no answer in {seconds:g} s. "
+            f"Is the service running, is this its address, and {keys}?{hint}"
         )
+
+
+def _shut(context: zmq.Context[Socket], sockets: list[Socket]) -> None:
+    for socket in sockets:
+        socket.close()
+    context.term()
 
 
 def own_batches(

@@ -7,7 +7,6 @@ import msgpack
 import zmq
 
 from qkdpost import InputError, Result, StorageError
-from qkdpost.formats import wire
 from qkdpost_services.clients.base import Client
 from qkdpost_services.curve import ClientKeys
 
@@ -61,10 +60,7 @@ class Control(Client):
         if not answered:
             self._reopen()  # a REQ socket cannot ask again until it has been answered
             raise self._no_answer(self._timeout)
-        frames = self._socket.recv_multipart()
-        if frames[0] == wire.REFUSED:
-            raise InputError(f"{self.address}: is the service's --ingest address, not --control")
-        reply: dict[str, Any] = msgpack.unpackb(frames[0])
+        reply: dict[str, Any] = msgpack.unpackb(self._socket.recv())
         if not reply.pop("ok"):
             raise (StorageError if reply.get("retry") else InputError)(reply["error"])
         return reply

@@ -21,10 +21,8 @@ class Subscriber(Client):
 
     def __init__(self, publish: str, control: str, *, keys: ClientKeys | None = None) -> None:
         self.status: dict[str, Any] | None = None
-        with contextlib.ExitStack() as stack:
-            self._control = stack.enter_context(Control(control, keys=keys, timeout=2))
-            super().__init__(publish, keys, zmq.SUB)
-            stack.pop_all()
+        self._control = Control(control, keys=keys, timeout=2)
+        super().__init__(publish, keys, zmq.SUB)
 
     def _attach(self) -> None:
         self._socket.subscribe(b"")

@@ -11,7 +11,7 @@ from zmq.utils.monitor import recv_monitor_message
 from qkdpost.formats import wire
 from qkdpost_services import addresses
 from qkdpost_services.addresses import has_input
-from qkdpost_services.curve import ServerKeys, Socket
+from qkdpost_services.curve import ZAP_DOMAIN, ServerKeys, Socket
 from qkdpost_services.service.options import ServiceOptions
 
 MAX_FRAME_BYTES = 16 * 2**20
@@ -36,7 +36,8 @@ class Sockets:
         try:
             if options.keys:  # first: until it runs, a CURVE server admits any key
                 self._doorman = ThreadAuthenticator(self._context)
-                self._doorman.configure_curve_callback("*", _List(options.keys, on_unlisted_key))
+                allowed = _List(options.keys, on_unlisted_key)
+                self._doorman.configure_curve_callback(ZAP_DOMAIN, allowed)
                 self._doorman.start()
             self.ingest = self._bind("ingest", zmq.ROUTER, MAX_FRAME_BYTES, queued_out=1000)
             self.control = self._bind("control", zmq.ROUTER, MAX_REQUEST_BYTES, queued_out=8)
