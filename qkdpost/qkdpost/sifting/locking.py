@@ -1,7 +1,7 @@
-"""Finding the pulse clock and the offset to Alice's pattern, on clicks that are then left out."""
+"""Finding the offset to Alice's pattern, on clicks that are then left out."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,37 +11,18 @@ from qkdpost.errors import InputError
 from qkdpost.sifting.clicks import Clicks
 from qkdpost.sifting.clock import (
     Clock,
-    Reading,
-    before_silence,
-    find_clock,
-    mean_phase,
-    read_clock,
 )
 from qkdpost.sifting.lock import Lock
 from qkdpost.sifting.offset import SURE_BITS, Match, candidates, compare
 from qkdpost.sifting.pattern import Pattern
 from qkdpost.sifting.states import detector_states
-from qkdpost.sifting.wiring import DetectorClicks, faults
-from qkdpost.timetags.tags import LOST, Tags, Times
+from qkdpost.sifting.window import LOCK_CLICKS, Window, next_window
+from qkdpost.sifting.wiring import by_detector, faults, lopsided
 
-LOCK_CLICKS = 2048
-MAX_ERROR_RATE = 0.3
-MAX_CLICKS_BEFORE_CLOCK = 2**21
-
-_FAINT_FACTOR = 16
-"""Every so many failures, as many times more clicks are tried: the light may be faint."""
+_MAX_ERROR_RATE = 0.3
 
 _NOMINATING_CLICKS = (256, 512, 1024)
 """One entry for each search. More clicks find a noisier signal, and take longer."""
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class _Window:
-    """Clicks with a steady clock. Its pulses count from the first of them."""
-
-    clicks: Tags
-    reading: Reading
-    shifts_ps: Times
 
 
 class Locker:
@@ -77,7 +58,7 @@ class Locker:
         settings, best, reach = self._settings, None, 0
         not_before = -math.inf
         for attempt, nominating in enumerate(_NOMINATING_CLICKS):
-            window = self._next_window(not_before, patient=last_pulse >= 0)
+            window = next_window(self._clicks, settings, not_before, patient=last_pulse >= 0)
             if window is None:
                 break
             clock, slots = window.reading.clock, window.reading.slots
@@ -90,7 +71,7 @@ class Locker:
             reach += math.ceil(2e-6 * settings.max_drift_ppm * abs(elapsed))
             offsets = self._offsets(expected, reach, last_pulse)
             match = self._best_match(window, offsets, expected, nominating)
-            if match.bits >= SURE_BITS and match.error_rate <= MAX_ERROR_RATE:
+            if match.bits >= SURE_BITS and match.error_rate <= _MAX_ERROR_RATE:
                 return self._lock(window, match, last_pulse)
             best = match if best is None or match.bits > best.bits else best
             if attempt and last_pulse < 0:  # Alice may send idle pulses before her pattern
@@ -98,57 +79,6 @@ class Locker:
         if best is None:
             return None
         raise self._no_match(best, known.pulse if known and last_pulse < 0 else expected, reach)
-
-    def _next_window(self, not_before: float, *, patient: bool) -> _Window | None:
-        queue, failures, dark_spans = self._clicks, 0, [0, 0]
-        while patient or failures * LOCK_CLICKS < MAX_CLICKS_BEFORE_CLOCK:
-            if len(clicks := queue.peek(LOCK_CLICKS)) < LOCK_CLICKS:
-                break
-            if (lost := np.flatnonzero(clicks.channels == LOST)).size:
-                queue.drop(int(lost[-1]) + 1)
-                continue
-            span = int(clicks.times[-1]) - int(clicks.times[0])
-            failures += int(clicks.times[0]) >= not_before
-            faint = failures % _FAINT_FACTOR == 0
-            # Searching dark counts is slow, and light that is not faint would raise their rate.
-            still_dark = all(abs(span - dark) < dark / 8 for dark in dark_spans)
-            if failures and (faint or not still_dark):
-                clicks = queue.peek(LOCK_CLICKS * (_FAINT_FACTOR if faint else 1))
-                clock = self._clock_of(clicks)
-                if window := clock and self._steady_window(clicks, clock):
-                    queue.drop(len(window.clicks))
-                    return window
-                dark_spans = [dark_spans[1], 0 if clock else span]
-            queue.drop(LOCK_CLICKS)
-        return None
-
-    def _clock_of(self, clicks: Tags) -> Clock | None:
-        if (clicks.channels == LOST).any():
-            return None
-        return find_clock(clicks, self._clicks.period_ps, self._settings.max_drift_ppm)
-
-    def _steady_window(self, clicks: Tags, clock: Clock) -> _Window | None:
-        if 4 * clock.group > len(clicks) or before_silence(clicks.times, clock) < len(clicks):
-            return None
-        shifts = self._shifts(clicks, clock)
-        times = clicks.times - shifts[clicks.channels]
-        clock = replace(clock, phase=-mean_phase(clock.periods(times[: clock.group]))[0])
-        reading = read_clock(times, clock, self._clicks.gate_ps)
-        if reading is None or len(clicks) - len(reading.slots) >= clock.group:
-            return None
-        return _Window(clicks[: len(reading.slots)], reading, shifts)
-
-    def _shifts(self, clicks: Tags, clock: Clock) -> Times:
-        """For each detector whose delay is clearly wrong, what makes it meet the busiest."""
-        periods = clock.periods(clicks.times)
-        found = [
-            mean_phase(periods[clicks.channels == index]) for index in range(len(self._states))
-        ]
-        phases, powers = np.transpose(found)
-        late = (phases - phases[powers.argmax()] + 0.5) % 1 - 0.5
-        clear = (np.abs(late) > 0.1) & (late**2 * powers > 0.5)  # over 6 standard deviations
-        shifts: Times = np.rint(late * clear / clock.rate).astype(np.int64)
-        return shifts
 
     def _offsets(self, expected: int, reach: int, last_pulse: int) -> range:
         length = len(self._pattern)
@@ -158,7 +88,7 @@ class Locker:
         lowest = expected - reach if last_pulse < 0 else max(expected - reach, last_pulse - 1)
         return range(lowest, min(expected + reach + 1, length))
 
-    def _best_match(self, window: _Window, offsets: range, expected: int, nominating: int) -> Match:
+    def _best_match(self, window: Window, offsets: range, expected: int, nominating: int) -> Match:
         """The first match that is sure, or else the best. Wrong wiring is refused on the way."""
         reading, pattern = window.reading, self._pattern
         in_gate = np.abs(reading.offsets) <= self._clicks.gate_ps * reading.clock.rate / 2
@@ -182,34 +112,25 @@ class Locker:
             best = match if not best.compared or match.bits > best.bits else best
         return best
 
-    def _by_detector(self, window: _Window) -> list[DetectorClicks]:
-        reading, found = window.reading, []
-        for index, detector in enumerate(self._settings.detectors):
-            mine = window.clicks.channels == index
-            slots = np.maximum.accumulate(reading.slots[mine])
-            states = np.full(len(slots), self._states[index])
-            offsets_ps = reading.offsets[mine].astype(np.float64) / reading.clock.rate
-            offsets_ps += window.shifts_ps[index]
-            found.append(DetectorClicks(detector, slots, states, offsets_ps, self._clicks.gate_ps))
-        return found
-
-    def _check_wiring(self, window: _Window, offset: int) -> None:
-        detectors = self._by_detector(window)
+    def _check_wiring(self, window: Window, offset: int) -> None:
+        detectors = by_detector(window, self._settings, self._clicks.gate_ps)
         found = list(faults(detectors, self._pattern, offset, 1 / window.reading.clock.rate))
         bob = self._link.key_basis_probability[1]
         for each in detectors:
             share = bob if each.detector.basis == self._link.key_basis else 1 - bob
             peers = sum(other.detector.basis == each.detector.basis for other in detectors)
-            if not len(each.slots) and len(window.clicks) * share / peers > 25:
+            due = len(window.clicks) * share / peers > 25 and not self._pattern.repeats
+            if due and not len(each.slots):
                 found.append(f"channel {each.detector.channel} has no clicks")
         if found:
             raise InputError(f"{self._name}: sift.detectors does not fit: {'; '.join(found)}")
 
-    def _lock(self, window: _Window, match: Match, last_pulse: int) -> Lock:
+    def _lock(self, window: Window, match: Match, last_pulse: int) -> Lock:
         slots, clock, offset = window.reading.slots, window.reading.clock, match.offset
         if self._pattern.repeats:  # whole cycles are a matter of naming: pulses need only rise
             early = last_pulse + 1 - (offset + int(slots[0]))
             offset += max(0, -(-early // len(self._pattern))) * len(self._pattern)
+        detectors = by_detector(window, self._settings, self._clicks.gate_ps)
         return Lock(
             clock=replace(clock, pulse=clock.pulse + offset),
             first_pulse=max(0, int(slots[0]) + offset),
@@ -218,9 +139,10 @@ class Locker:
             drift_ppm=(clock.rate * self._clicks.period_ps - 1) * 1e6,
             timing={
                 each.detector.channel: (each.centre_ps, float(each.in_gate.mean()))
-                for each in self._by_detector(window)
+                for each in detectors
                 if len(each.slots)
             },
+            warnings=tuple(lopsided(detectors)),
         )
 
     def _no_match(self, best: Match, expected: int, reach: int) -> InputError:

@@ -18,7 +18,7 @@ from qkdpost.sifting.pattern import Pattern
 from qkdpost.sifting.pattern_checks import check_shares, find_repeat
 from qkdpost.sifting.raw_key import RawKeyWriter
 from qkdpost.sifting.states import BASIS, BIT, Slots, detector_states
-from qkdpost.sifting.watch import MAX_HELD_RECORDS, Watch
+from qkdpost.sifting.watch import Watch
 from qkdpost.timetags import TagReader
 from qkdpost.timetags.tags import Channels
 
@@ -29,7 +29,7 @@ class Sifter:
     """Iterating gives the batches of one stream, and writes the raw keys that go with them.
 
     The same tags give the same pulse numbers however they arrive. `tell` gets a sentence whenever
-    the lock is found or lost. Batches that came before an InputError are good.
+    the lock is found or lost, and for each warning. Batches before an InputError are good.
     """
 
     def __init__(
@@ -58,7 +58,6 @@ class Sifter:
         self._lock: Lock | None = None
         self._warnings: tuple[str, ...] = ()
         self._gaps: tuple[PulseRange, ...] = ()
-        self._endings: list[str] = []
         self._last_record: int | None = None
 
     def __iter__(self) -> Iterator[Batch]:
@@ -71,10 +70,7 @@ class Sifter:
                 return
             self._tell(f"Lost the lock after pulse {frames.last_pulse:,}: {frames.trouble}.")
             lock = self._locker.again(frames.clock, frames.last_pulse)
-        self._endings.append(
-            f"The lock was lost after pulse {frames.last_pulse:,}, as {frames.trouble}, "
-            "and the tags end before another is found."
-        )
+        self._warn("The tags end before the lock is found again.")
 
     def summary(self) -> dict[str, Any]:
         """The map that `qkdpost sift --json` prints."""
@@ -86,7 +82,7 @@ class Sifter:
             "left_out": clicks - tally["locked_clicks"],
             **{name: tally[name] for name in counted},
             "lock": self._lock and self._lock.to_map(),
-            "warnings": [*self._tags.warnings, *self._warnings, *self._endings],
+            "warnings": [*self._tags.warnings, *self._warnings],
         }
 
     def _begin(self, lock: Lock) -> None:
@@ -94,20 +90,27 @@ class Sifter:
         if self._lock is None:
             self._check_pattern(lock.last_pulse + 1)
         self._lock = lock
+        for warning in lock.warnings:
+            self._warn(warning)
         self._tally["locks"] += 1
         if self._last_record is not None:
             self._gaps = ((self._last_record + 1, lock.last_pulse),)
 
+    def _warn(self, warning: str) -> None:
+        """In every batch from now on."""
+        if warning not in self._warnings:
+            self._warnings += (warning,)
+            self._tell(f"Warning: {warning}")
+
     def _check_pattern(self, first: int) -> None:
         if self._pattern.repeats or find_repeat(self._pattern, first):
-            self._warnings = (NOT_SECRET,)
-            self._tell(NOT_SECRET)
+            self._warn(NOT_SECRET)
         else:
             check_shares(self._pattern, self._link, first)
 
     def _follow(self, frames: Frames) -> Iterator[Batch]:
         """Batches until the clicks end or the clock is lost."""
-        watch, pattern = Watch(), self._pattern
+        watch, pattern = Watch(self._link, random=NOT_SECRET not in self._warnings), self._pattern
         for slots, detectors in frames:
             described = len(slots)
             if not pattern.holds(slots[-1:]).all():
@@ -115,7 +118,8 @@ class Sifter:
             if described:
                 paired = self._pair(slots[:described], detectors[:described])
                 yield from map(self._release, watch.add(paired))
-                self._check_watch(watch)
+            if watch.alarm:
+                raise self._stop(watch.alarm)
             if described < len(slots):
                 yield from map(self._release, watch.rest())
                 raise pattern_too_short(pattern, int(slots[-1]))
@@ -134,19 +138,12 @@ class Sifter:
             set_basis(outcomes.bob, drawn, in_key[drawn], link)
         return pair(outcomes, alice, link)
 
-    def _check_watch(self, watch: Watch) -> None:
+    def _stop(self, alarm: str) -> InputError:
         after = self._last_record or (self._lock.last_pulse if self._lock else 0)
-        if watch.alarm:
-            raise InputError(
-                f"{self._name}: the lock is lost after pulse {after:,}: over a third of the test "
-                "basis's bits are errors, so a clock slipped or the link is misaligned. Records "
-                "up to that pulse are good. Start a new recording"
-            )
-        if watch.held_records > MAX_HELD_RECORDS:
-            raise InputError(
-                f"{self._name}: the lock cannot be checked after pulse {after:,}: "
-                f"{MAX_HELD_RECORDS:,} records hold almost no test-basis outcome"
-            )
+        return InputError(
+            f"{self._name}: the lock is lost after pulse {after:,}: {alarm}. Records up to that "
+            "pulse are good; what follows needs a new recording"
+        )
 
     def _release(self, paired: Paired) -> Batch:
         """Write the raw keys first, so that whatever is counted can be cut from them."""

@@ -1,18 +1,18 @@
-"""Noticing that the clock has slipped by whole pulses, which times alone cannot show.
+"""Noticing what times alone cannot show: a slip by whole pulses, or a detector that has died.
 
-Test-basis outcomes are public anyway. An error scores +2 and an agreement −1, so the score falls
-while under a third are errors, and climbs once the pairing is wrong (Page's CUSUM test).
-
-The only answer to an alarm is to stop. Dropping a stretch because of its own errors and going on
-would make the test basis look better than the key. A run that merely ends early does not.
+The only answer to an alarm is to stop. Dropping a stretch because of its own outcomes and going
+on would make the test basis look better than the key. A run that merely ends early does not.
 """
 
+import math
 from collections import deque
 
 import numpy as np
 
+from qkdpost.config.link import Link
 from qkdpost.records import ERROR, UNKNOWN
-from qkdpost.sifting.pairing import Paired
+from qkdpost.sifting.pairing import Paired, Places
+from qkdpost.sifting.states import BASIS, BIT, States
 
 _ALARM_RISE = 80
 """A slip takes about 160 outcomes to get here. At 11% errors, chance takes over 10²⁹."""
@@ -20,33 +20,87 @@ _ALARM_RISE = 80
 _CONFIRMING_FALL = 40
 """Wrongly paired outcomes fall this far once in 2·10⁸ slips."""
 
-MAX_HELD_RECORDS = 2**22
+_LONGEST_WAIT = 400
+"""For a test-basis outcome, in mean waits."""
+
+_MAX_HELD_RECORDS = 2**24
+_BALANCE_RECORDS = 1024
+_EACH_BYTE = 0x0101010101010101
 
 
 class Watch:
-    """Holds records back until later outcomes show that the lock still held after them."""
+    """Holds records back until later ones show that the link still worked after them.
 
-    def __init__(self) -> None:
-        self.alarm = False
-        self.held_records = 0
-        self._score = self._lowest = 0
+    Test-basis outcomes are public anyway. An error scores +2 and an agreement −1, so the score
+    falls while under a third are errors, and climbs once the pairing is wrong (Page's CUSUM test).
+    A pattern that is not `random` need not give both bits, or any pulse in the test basis.
+    """
+
+    def __init__(self, link: Link, *, random: bool) -> None:
+        self.alarm: str | None = None
+        self._random = random
+        self._longest_wait = _LONGEST_WAIT / math.prod(1 - p for p in link.key_basis_probability)
+        self._score = self._lowest = self._waited = self._held_records = 0
         self._held: deque[tuple[int, Paired]] = deque()
 
     def add(self, paired: Paired) -> list[Paired]:
         """Take the next records, and return the earlier ones that they confirm."""
-        errors = paired.codes.compress(paired.codes < UNKNOWN) // ERROR
-        scores = np.append(self._score, errors.astype(np.int64) * 3 - 1).cumsum()
+        tested = (paired.codes < UNKNOWN).nonzero()[0]
+        if self._random:
+            self.alarm = _dead_outcome(paired.outcomes.bob) or self._untested(tested, paired)
+        if self.alarm:
+            return []
+        steps = np.where(paired.codes.take(tested) & ERROR, 2, -1)
+        scores = np.append(self._score, steps).cumsum()
         lowest = np.minimum(np.minimum.accumulate(scores), self._lowest)
         if (rises := scores - lowest >= _ALARM_RISE).any():
-            self.alarm, scores = True, scores[: rises.argmax() + 1]
+            scores = scores[: rises.argmax() + 1]
+            self.alarm = (
+                "over a third of the test basis's bits are errors, "
+                "so a clock has slipped or the link is misaligned"
+            )
         confirmed = []
         while self._held and self._held[0][0] - scores.min() >= _CONFIRMING_FALL:
             confirmed.append(self._held.popleft()[1])
         self._score, self._lowest = int(scores[-1]), int(lowest[-1])
         self._held.append((self._score, paired))
-        self.held_records += len(paired.codes) - sum(len(each.codes) for each in confirmed)
+        self._held_records += len(paired.codes) - sum(len(each.codes) for each in confirmed)
+        if self._held_records > _MAX_HELD_RECORDS:
+            self.alarm = (
+                f"{_MAX_HELD_RECORDS:,} records hold too few test-basis outcomes to check it"
+            )
         return confirmed
 
     def rest(self) -> list[Paired]:
         """What is still held when the clicks end, or break off for a reason of timing."""
         return [paired for _, paired in self._held]
+
+    def _untested(self, tested: Places, paired: Paired) -> str | None:
+        waits = np.diff(tested, prepend=-self._waited, append=len(paired.codes))
+        self._waited = int(waits[-1])
+        if waits.max() <= self._longest_wait:
+            return None
+        return f"{waits.max():,} records in a row have no test-basis outcome"
+
+
+def _dead_outcome(bob: States) -> str | None:
+    """With one detector of the key basis dead, the key is constant, yet the test basis is clean.
+
+    Stretches of records, and all of them together, are each tested for a bit that has fallen to
+    2% of a basis. While it has a quarter or more, a test fails with a chance below e⁻⁴⁰.
+    """
+    words = np.append(bob, np.zeros(-len(bob) % 8, np.uint8)).view(np.uint64)
+    z, one = words & BASIS * _EACH_BYTE, (words & BIT * _EACH_BYTE) >> 1
+    starts = np.arange(0, len(bob), _BALANCE_RECORDS)
+    in_z, ones, z_ones = (
+        np.add.reduceat(np.bitwise_count(each), starts // 8, dtype=np.int32)
+        for each in (z, one, z & one)
+    )
+    x_ones, in_x = ones - z_ones, np.diff(starts, append=len(bob)) - in_z
+    counts = np.array([[in_x - x_ones, x_ones], [in_z - z_ones, z_ones]])
+    counts = np.append(counts, counts.sum(axis=2, keepdims=True), axis=2)
+    evidence = counts * math.log(0.02 / 0.25) + counts[:, ::-1] * math.log(0.98 / 0.75)
+    if evidence.max() <= 40:
+        return None
+    basis, bit, _ = np.unravel_index(evidence.argmax(), evidence.shape)
+    return f"Bob hardly finds bit {bit} in basis {'XZ'[basis]}, as if a detector were dead"

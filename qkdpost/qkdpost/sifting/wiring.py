@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.config.sift import Detector
+from qkdpost.config.sift import Detector, SiftSettings
 from qkdpost.sifting.offset import Match, candidates, compare
 from qkdpost.sifting.pattern import Pattern
-from qkdpost.sifting.states import Slots, States
+from qkdpost.sifting.states import Slots, States, detector_states
+from qkdpost.sifting.window import Window
 
 _NEARBY_PULSES = 2**15
 _LEAST_CLICKS = 16
@@ -56,6 +57,31 @@ class DetectorClicks:
             pattern, slots, states, *next(candidates(pattern, slots, states, nearby, offset))
         )
         return other if other.bits > max(_CLEAR_BITS, here.bits) else here
+
+
+def by_detector(window: Window, settings: SiftSettings, gate_ps: float) -> list[DetectorClicks]:
+    reading, found = window.reading, []
+    for index, state in enumerate(detector_states(settings)):
+        mine = window.clicks.channels == index
+        slots = np.maximum.accumulate(reading.slots[mine])
+        offsets_ps = reading.offsets[mine].astype(np.float64) / reading.clock.rate
+        offsets_ps += window.shifts_ps[index]
+        states = np.full(len(slots), state)
+        found.append(DetectorClicks(settings.detectors[index], slots, states, offsets_ps, gate_ps))
+    return found
+
+
+def lopsided(detectors: list[DetectorClicks]) -> Iterator[str]:
+    """A warning for each basis whose two outcomes are clearly not equally likely."""
+    for basis in "XZ":
+        counts = [0, 0]
+        for each in detectors:
+            counts[each.detector.bit] += int(each.in_gate.sum()) * (each.detector.basis == basis)
+        if (counts[0] - counts[1]) ** 2 > 25 * sum(counts):  # 5 standard deviations
+            yield (
+                f"Bob's two outcomes in basis {basis} are not equally likely. The bounds assume "
+                "detectors of equal efficiency, so this length may be too long."
+            )
 
 
 def faults(

@@ -15,6 +15,8 @@ from qkdpost.formats.text import Readable
 CHUNK_RECORDS = 2**17
 """Large enough to spread the cost of a numpy call, small enough for the cache."""
 
+_LARGE_BLOCK_BYTES = 30 * 2**20
+
 
 class Source:
     """A file or pipe. Its `read` may give fewer bytes than asked, and gives none at the end."""
@@ -47,6 +49,9 @@ class Source:
     def records(self, dtype: DTypeLike) -> Iterator[NDArray[Any]]:
         """The rest of the file as chunks of whole records. A chunk is counted once it is used."""
         size, rest = np.dtype(dtype).itemsize, b""
+        # Once it has freed a block this large, glibc keeps the chunks' memory for reuse. Without
+        # that, page faults take a third of the time.
+        np.empty(_LARGE_BLOCK_BYTES, np.uint8)
         while data := self.read(CHUNK_RECORDS * size):
             data = rest + data
             count = len(data) // size

@@ -66,8 +66,8 @@ def command(
         )
         failure = _deliver(sifter, destination, config)
     summary = sifter.summary()
-    for warning in summary["warnings"]:
-        note(f"Warning: {warning}")
+    for warning in reader.warnings:
+        note(f"Warning: {reader.source.name}: {warning}")
     if as_json:
         print_json(summary)
     else:

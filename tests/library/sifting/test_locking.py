@@ -151,7 +151,7 @@ def test_a_repeating_pattern_must_be_declared_and_warns_in_every_batch(tmp_path,
     with pytest.raises(InputError, match="--repeating"):
         short.sift(tmp_path)
     batches = short.sift(tmp_path, repeats=True)
-    assert {batch.warnings for batch in batches} == {(NOT_SECRET,)}
+    assert all(NOT_SECRET in batch.warnings for batch in batches)
     cycles = int(run.pulses[2048] - batches[0].pulses[0].astype(int))
     assert cycles % length == 0
     assert_true(run, [replace(each, pulses=each.pulses + np.uint64(cycles)) for each in batches])
@@ -159,7 +159,7 @@ def test_a_repeating_pattern_must_be_declared_and_warns_in_every_batch(tmp_path,
 
 @pytest.mark.parametrize("length", [127, 70_001, 1_100_000])
 def test_a_long_file_that_repeats_gets_the_warning_too(tmp_path, length):
-    assert repeating(simulate(), length).sift(tmp_path)[-1].warnings == (NOT_SECRET,)
+    assert NOT_SECRET in repeating(simulate(), length).sift(tmp_path)[-1].warnings
 
 
 def test_a_random_pattern_gets_no_warning(tmp_path):

@@ -196,4 +196,29 @@ def test_a_lock_that_is_not_found_again_is_reported(tmp_path):
     times[20_000:] += np.random.default_rng(1).integers(1000, size=len(times) - 20_000)
     sifter = run.with_tags(times).sifter(tmp_path)
     assert_true(run, list(sifter), 0.6)
-    assert "the tags end before another is found" in sifter.summary()["warnings"][0]
+    assert "end before the lock is found again" in sifter.summary()["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("channels", "end", "message"),
+    [
+        ([2], 60_000, "bit 1 in basis X"),
+        ([1], 43_000, "bit 0 in basis X"),
+        ([3], 60_000, "bit 0 in basis Z"),
+        ([3, 4], 60_000, "in a row have no test-basis outcome"),
+    ],
+)
+def test_a_detector_that_dies_stops_the_run_before_its_records(tmp_path, channels, end, message):
+    run, batches = simulate(60_000), []
+    places = np.arange(len(run.tags))
+    dead = np.isin(run.tags.channels, channels) & (places > 40_000) & (places < end)
+    with pytest.raises(InputError, match=message):
+        batches.extend(replace(run, tags=run.tags[~dead]).sifter(tmp_path))
+    assert_true(run, batches, 0.1)
+
+
+def test_unequal_detectors_get_a_warning_in_every_batch(tmp_path):
+    run = simulate()
+    missed = (run.tags.channels == 2) & (np.random.default_rng(1).random(len(run.tags)) < 0.4)
+    batches = replace(run, tags=run.tags[~missed]).sift(tmp_path)
+    assert all("basis X are not equally likely" in batch.warnings[0] for batch in batches)
