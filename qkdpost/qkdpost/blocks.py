@@ -148,8 +148,9 @@ class OpenBlock:
     @classmethod
     def from_map(cls, table: object) -> Self:
         saved = _SavedBlock.parse(table, "the open block")
-        parsed = {"terms": Terms.of(saved.terms), "histogram": np.array(saved.histogram)}
-        return cls(**dict(saved) | parsed)
+        fields: dict[str, Any] = dict(saved)
+        fields |= {"terms": Terms.of(saved.terms), "histogram": np.array(saved.histogram)}
+        return cls(**fields)
 
 
 class _SavedBlock(Settings):

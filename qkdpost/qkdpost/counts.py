@@ -118,4 +118,5 @@ class Counts(Link):
 
 def read_counts(path: str | os.PathLike[str]) -> Counts:
     """Read and check a counts file."""
-    return Counts.parse(read_json(path), os.fspath(path))
+    name = os.fspath(path)
+    return Counts.parse(read_json(path), "standard input" if name == "-" else name)

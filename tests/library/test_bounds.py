@@ -1,5 +1,6 @@
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 from qkdpost import METHODS, Counts, InputError, key_length
-from qkdpost.bounds import w_sequence
+from qkdpost.bounds import joint, w_sequence
 from qkdpost.bounds.methods import evaluate
 from qkdpost.bounds.terms import Observed
 from qkdpost.bounds.weights import Source
@@ -148,6 +149,15 @@ def test_the_decoy_weights_meet_their_three_constraints(seed, k):
             rounding = 1e-13 * (chance @ np.abs(v))
             assert sign * (chance @ v - limit) <= rounding
             assert j > 1 or chance @ v == pytest.approx(int(limit), abs=rounding)
+
+
+@given(seeds)
+def test_the_quick_ceiling_is_never_below_joints_own_photon_counts(seed):
+    source, seen, _ = bound_inputs(plausible_counts(seed))
+    distorted = replace(seen, N=seen.N * np.random.default_rng(seed).uniform(0.8, 1.2, len(seen.N)))
+    for block in seen, distorted:
+        s0, d = joint.vacuum_and_single_photons(source, block)
+        assert s0 + max(0, d) <= joint.ceiling(source, block)
 
 
 def test_an_array_of_blocks_gives_what_each_gives_alone():

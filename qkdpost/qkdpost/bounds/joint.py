@@ -6,7 +6,7 @@ a block closes, even if Eve adapts to what has been announced.
 
 import numpy as np
 
-from qkdpost.bounds.terms import Bound, Fault, Floats, Observed, binary_entropy, require
+from qkdpost.bounds.terms import Bound, Fault, Floats, Observed, binary_entropy, dot, require
 from qkdpost.bounds.weights import Source
 
 G = 40
@@ -34,6 +34,7 @@ def bound(source: Source, seen: Observed, key_photons: tuple[Floats, Floats]) ->
         phase_error=e_p,
         vacuum=s0,
         single_photons=d,
+        test_errors=b,
         fault=require({Fault.NO_SINGLE_PHOTONS: (d > 0) & (seen.s > 0)}),
     )
 
@@ -42,6 +43,17 @@ def vacuum_and_single_photons(source: Source, seen: Observed) -> tuple[Floats, F
     """s₀ and d: the key basis's vacuum and single-photon detections, from below."""
     delta = _delta(seen)
     return np.maximum(0, lower(seen.N, source.v0, delta)), lower(seen.N, source.v1, delta)
+
+
+def ceiling(source: Source, seen: Observed) -> Floats:
+    """At least s₀ + max(0, d), without the grid: ln(1 + av) ≤ av, and a/ln(1 + a) ≤ 1 + a/2."""
+
+    def part(v: Floats) -> Floats:
+        largest_a = GRID[0] / np.maximum(1, -v.min(axis=0))
+        bound: Floats = (1 + largest_a / 2) * np.maximum(0, dot(v, seen.N))
+        return bound
+
+    return part(source.v0) + part(source.v1)
 
 
 def lower(C: Floats, v: Floats, delta: Floats | float) -> Floats:

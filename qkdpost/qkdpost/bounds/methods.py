@@ -1,12 +1,13 @@
 """The one way into the bounds: any methods by name, with the checks that all of them share."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from qkdpost.bounds import chau_ng, joint, lim2014, one_decoy
-from qkdpost.bounds.terms import Bound, Fault, Floats, Observed, dot, require
+from qkdpost.bounds.terms import Bound, Fault, Floats, Mask, Observed, dot, require
 from qkdpost.bounds.weights import Source
 from qkdpost.config.security import METHODS, unfit
 from qkdpost.errors import InputError, show, suggest
@@ -24,11 +25,10 @@ def evaluate(methods: Iterable[str], source: Source, seen: Observed) -> dict[str
 
     with np.errstate(all="ignore"):
         decoy_proof = one_decoy if len(source.mu) == 2 else joint
-        s0, d = decoy_proof.vacuum_and_single_photons(source, seen)
+        key_photons = cache(lambda: decoy_proof.vacuum_and_single_photons(source, seen))
         shared_fault = require(
             {
-                # No source with these settings makes such counts, yet the formulas reward them.
-                Fault.IMPOSSIBLE: ~(s0 + np.maximum(0, d) > seen.key_bits),
+                Fault.IMPOSSIBLE: _possible(source, seen, key_photons),
                 Fault.NO_DETECTIONS: (seen.key_bits > 0) & (seen.s > 0),
             }
         )
@@ -41,7 +41,7 @@ def evaluate(methods: Iterable[str], source: Source, seen: Observed) -> dict[str
             elif name == "lim2014":
                 raw = lim2014.bound(source, seen)
             else:
-                raw = decoy_proof.bound(source, seen, (s0, d))
+                raw = decoy_proof.bound(source, seen, key_photons())
             bounds[name] = replace(
                 raw,
                 entropy=np.minimum(raw.entropy, seen.key_bits) - margin,
@@ -53,6 +53,17 @@ def evaluate(methods: Iterable[str], source: Source, seen: Observed) -> dict[str
 
 
 _PARTS = {"guarded": ("best-of-four", "joint")}
+
+
+def _possible(
+    source: Source, seen: Observed, key_photons: Callable[[], tuple[Floats, Floats]]
+) -> Mask:
+    """Whether s₀ + max(0, d) ≤ ΣN. No source makes other counts, yet the formulas reward them."""
+    # The grid costs more than the rest of a method, and most counts pass without it.
+    if len(source.mu) > 2 and (surely := joint.ceiling(source, seen) < seen.key_bits).all():
+        return surely
+    s0, d = key_photons()
+    return ~(s0 + np.maximum(0, d) > seen.key_bits)
 
 
 def _rounding_margin(source: Source, seen: Observed) -> Floats:

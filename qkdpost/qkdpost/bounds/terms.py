@@ -93,6 +93,8 @@ class Bound:
     """A lower bound, in the key basis, where the method has one of its own."""
     single_photons: Floats | None = None
     """Likewise."""
+    test_errors: Floats | None = None
+    """An upper bound on the single photons' errors in the test basis, likewise."""
 
     @property
     def bits(self) -> Floats:

@@ -8,7 +8,9 @@ from qkdpost.bounds.weights import Source
 
 def runs(source: Source, m: Floats) -> tuple[Floats, Floats]:
     """The values w, largest first, and how often each occurs: v₂ₙ occurs mₙ times."""
-    order = np.argsort(-source.v2, axis=0, kind="stable")
+    order = source.v2_descending
+    if order.ndim == 1:  # the same, and several times quicker for one block
+        return source.v2[order], m[order]
     return np.take_along_axis(source.v2, order, 0), np.take_along_axis(m, order, 0)
 
 

@@ -116,6 +116,8 @@ class Settings(BaseModel):
     def _match_keys(cls, table: object) -> object:
         if not isinstance(table, Mapping):
             raise ValueError("must be a table of keys and values")
+        if table.keys() <= cls.model_fields.keys():
+            return table
         known = {_spelling(key): key for key in cls.model_fields}
         matched: dict[str, object] = {}
         for typed, value in table.items():

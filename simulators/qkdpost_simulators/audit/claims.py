@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qkdpost import Config
-from qkdpost.bounds import joint
 from qkdpost.bounds.methods import evaluate
 from qkdpost.bounds.terms import Bound, Fault, Floats, Mask, Observed, binary_entropy, total
 from qkdpost.bounds.weights import Source
@@ -82,11 +81,8 @@ def compare(config: Config, eps_sec: Mapping[str, float], blocks: Blocks) -> Ite
         seen = replace(observed, eps_sec=eps)
         methods = [method for method in eps_sec if eps_sec[method] == eps]
         for method, bound in evaluate(methods, source, seen).items():
-            for name, rate in claimed_rates(method, eps).items():
-                if name == "test_errors":  # joint's b, which a Bound does not carry
-                    value = np.clip(joint.upper(seen.m, source.v2, delta=rate), 0, seen.t)
-                else:
-                    value = getattr(bound, name)
+            for name in claimed_rates(method, eps):
+                value = getattr(bound, name)
                 yield Comparison(method, name, value, truth[name], _applies(name, bound))
 
 
