@@ -21,7 +21,6 @@ from qkdpost_simulators.tags.bench import usual_sift_settings
 from qkdpost_simulators.tags.files import ptu_header
 
 RECORDS = 4_000_000
-DETECTIONS = 2_000_000
 TARGET_MILLIONS = 20
 LINK = {
     "intensities": [0.4, 0.15, 0.0002],
@@ -71,18 +70,28 @@ def _sift(folder: Path, config: Config, batches: int | None = None) -> None:
         deque(islice(Sifter(tags, pattern, config), batches), maxlen=0)
 
 
-def _sifting(folder: Path, work: str, **sift: object) -> tuple[Row, Config]:
-    """The default link: 25 km at 1 GHz, 10 ppm of drift, four delays. The lock's time counts."""
-    config = Config(link=LINK, block={"pulses": 10**9}, sift=usual_sift_settings().replace(**sift))
+def _record(folder: Path, distance_km: int, detections: int, **sift: object) -> Config:
+    """At 1 GHz, with 10 ppm of drift and four different delays."""
+    config = Config(
+        link=LINK,
+        block={"pulses": 10**9},
+        channel={"distance_km": distance_km},
+        sift=usual_sift_settings().replace(**sift),
+    )
     bench = TagSimulator(config, LinkSimulator(config, seed=1, key_errors=True), Bench())
-    write_recording(bench.recordings(DETECTIONS), folder / "bob.ptu", folder / "alice")
+    write_recording(bench.recordings(detections), folder / "bob.ptu", folder / "alice")
+    return config
+
+
+def _sifting(work: str, folder: Path, config: Config) -> Row:
+    """Finding the lock counts towards the time."""
     with open_tags(folder / "bob.ptu") as reader:
         held = summarize(reader)
     millions = (sum(held["clicks"].values()) + held["sync"]) / 1e6
     jobs = partial(_sift, folder, config), partial(_decode, folder / "bob.ptu")
     rate, alone = (millions / took for took in best_seconds(*jobs, rounds=7))
     # The target is a speed, not a share of the baseline.
-    return Row(work, rate, "M tags/s", "decoding alone", alone, TARGET_MILLIONS / alone), config
+    return Row(work, rate, "M tags/s", "decoding alone", alone, TARGET_MILLIONS / alone)
 
 
 def _peak_megabytes(folder: Path, config: Config, batches: int | None) -> float:
@@ -97,10 +106,13 @@ def measure() -> list[Row]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         rows = [_decoding(folder, mode) for mode in ("T2", "T3")]
-        stated, _ = _sifting(folder, "decode and sift, stated period")
-        synced, config = _sifting(
-            folder, "decode and sift, sync channel", sync_channel="sync", pulses_per_sync=1000
-        )
-        whole, tenth = (_peak_megabytes(folder, config, batches) for batches in (None, 6))
-    memory = Row("sift, peak of arrays", whole, "MB", "a tenth of the file", tenth, most_ratio=1.2)
-    return [*rows, stated, synced, memory]
+        # The pattern has 58 bytes for each click at 0 km, and 168 at 25 km.
+        for work, distance_km, detections, sift in (
+            ("25 km", 25, 3_000_000, {}),
+            ("0 km, sync channel", 0, 6_000_000, {"sync_channel": "sync", "pulses_per_sync": 1000}),
+            ("0 km", 0, 6_000_000, {}),
+        ):
+            config = _record(folder, distance_km, detections, **sift)
+            rows.append(_sifting(f"decode and sift, {work}", folder, config))
+        whole, part = (_peak_megabytes(folder, config, batches) for batches in (None, 16))
+    return [*rows, Row("sift, peak of arrays", whole, "MB", "a fifth of the tags", part, None, 1.2)]

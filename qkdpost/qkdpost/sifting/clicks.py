@@ -21,30 +21,38 @@ NAMING_TAGS = 1024
 
 _IGNORED = -1
 _PERIOD_TOLERANCE = 0.02
+_NARROWEST_GATE = 1e-5
+"""In periods. The clock's phase is not read finely enough for less."""
 
 
 class Queue:
     """Tags by number, whatever the size of the chunks that they arrive in."""
 
     def __init__(self, chunks: Iterable[Tags]) -> None:
-        self._chunks, self._head = iter(chunks), NO_TAGS
+        self._chunks, self._head, self._spare = iter(chunks), NO_TAGS, NO_TAGS
         self.seen = 0
 
     def peek(self, count: int) -> Tags:
         """The next `count` tags; fewer only at the end."""
-        pieces, size = [self._head], len(self._head)
-        while size < count and (tags := next(self._chunks, None)) is not None:
-            pieces.append(tags)
-            size += len(tags)
-            self.seen += len(tags)
+        pieces, missing = [self._head], count - len(self._head)
+        while missing > 0:
+            if not len(self._spare):
+                if (tags := next(self._chunks, None)) is None:
+                    break
+                self._spare = tags
+                self.seen += len(tags)
+            pieces.append(self._spare[:missing])
+            self._spare = self._spare[missing:]
+            missing -= len(pieces[-1])
         self._head = join(pieces)
         return self._head[:count]
 
     def drop(self, count: int) -> None:
+        """Forget the first `count` of the tags that were peeked at."""
         self._head = self._head[count:]
 
     def rest(self) -> Iterator[Tags]:
-        return itertools.chain([self._head], self._chunks)
+        return itertools.chain([self._head, self._spare], self._chunks)
 
 
 class Clicks(Queue):
@@ -73,10 +81,10 @@ class Clicks(Queue):
                 "set link.pulse_rate_hz, sift.period_ps or sift.sync_channel"
             )
         self.gate_ps = settings.gate_ps or self.period_ps / 2
-        if self.gate_ps > self.period_ps * (1 + _PERIOD_TOLERANCE):
+        if not _NARROWEST_GATE <= self.gate_ps / self.period_ps <= 1 + _PERIOD_TOLERANCE:
             raise InputError(
-                f"sift.gate_ps = {self.gate_ps:g}: must not exceed the pulse period of "
-                f"{self.period_ps:g} ps"
+                f"sift.gate_ps = {self.gate_ps:g}: must be from "
+                f"{_NARROWEST_GATE * self.period_ps:g} ps to the period, {self.period_ps:g} ps"
             )
         super().__init__(self._without_delays(clicks))
 

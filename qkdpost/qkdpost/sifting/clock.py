@@ -107,7 +107,10 @@ def mean_phase(periods: Periods) -> tuple[float, float]:
 
 def before_silence(times: Times, clock: Clock) -> int:
     """How many clicks come before a silence so long that pulses could be miscounted over it."""
-    silent = times[1:] - times[:-1] > int(_LONGEST_SILENCE * clock.spacing_ps)
+    longest = int(_LONGEST_SILENCE * clock.spacing_ps)
+    if np.diff(times[::32], append=times[-1:]).max(initial=0) <= longest:  # the quick, usual case
+        return len(times)
+    silent = times[1:] - times[:-1] > longest
     return int(silent.argmax()) + 1 if silent.any() else len(times)
 
 
@@ -158,8 +161,10 @@ def _subtract_line(offsets: Offsets, phases: Periods) -> None:
     """The phase at a click is its group's, along the slope between the groups on either side."""
     size = offsets.shape[1]
     levers = (np.arange(size, dtype=np.float32) - (size - 1) / 2) / size
-    offsets -= phases.astype(np.float32)[:, None]
-    offsets -= np.gradient(phases).astype(np.float32)[:, None] * levers
+    line = np.gradient(phases).astype(np.float32).repeat(size).reshape(offsets.shape)
+    line *= levers
+    offsets -= line
+    offsets -= phases.astype(np.float32).repeat(size).reshape(offsets.shape)
 
 
 def _advance(clock: Clock, times: Times, phases: Periods) -> Clock:

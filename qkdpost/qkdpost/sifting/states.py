@@ -7,14 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.config.sift import SiftSettings
-from qkdpost.records import ALICE_Z
 
 States = NDArray[np.uint8]
 Slots = NDArray[np.int64]
 """Pulse numbers while they are signed: until the lock, they count from an arbitrary pulse."""
 
-BASIS = ALICE_Z
-BIT = 0x20
+BASIS_PLACE, BIT_PLACE = 4, 5
+BASIS, BIT = 1 << BASIS_PLACE, 1 << BIT_PLACE
 
 
 def pack(intensity: States, basis: States, bit: States) -> States:

@@ -12,7 +12,7 @@ import numpy as np
 from qkdpost.config.link import Link
 from qkdpost.records import ERROR, UNKNOWN
 from qkdpost.sifting.pairing import Paired, Places
-from qkdpost.sifting.states import BASIS, BIT, States
+from qkdpost.sifting.states import BASIS_PLACE, BIT_PLACE, States
 
 _ALARM_RISE = 80
 """A slip takes about 160 outcomes to get here. At 11% errors, chance takes over 10²⁹."""
@@ -89,14 +89,14 @@ def _dead_outcome(bob: States) -> str | None:
     Stretches of records, and all of them together, are each tested for a bit that has fallen to
     2% of a basis. While it has a quarter or more, a test fails with a chance below e⁻⁴⁰.
     """
-    words = np.append(bob, np.zeros(-len(bob) % 8, np.uint8)).view(np.uint64)
-    z, one = words & BASIS * _EACH_BYTE, (words & BIT * _EACH_BYTE) >> 1
-    starts = np.arange(0, len(bob), _BALANCE_RECORDS)
-    in_z, ones, z_ones = (
-        np.add.reduceat(np.bitwise_count(each), starts // 8, dtype=np.int32)
-        for each in (z, one, z & one)
-    )
-    x_ones, in_x = ones - z_ones, np.diff(starts, append=len(bob)) - in_z
+    # Eight states to a word. Adding a stretch's 128 words cannot carry from one byte to the next.
+    words = np.append(bob, np.zeros(-len(bob) % _BALANCE_RECORDS, np.uint8)).view(np.uint64)
+    words = words.reshape(-1, _BALANCE_RECORDS // 8)
+    z, one = words >> BASIS_PLACE & _EACH_BYTE, words >> BIT_PLACE & _EACH_BYTE
+    sums = np.array([each.sum(axis=1) for each in (z, one, z & one)])
+    in_z, ones, z_ones = sums[..., None].view(np.uint8).sum(axis=2, dtype=np.int64)
+    sizes = np.minimum(len(bob) - _BALANCE_RECORDS * np.arange(len(words)), _BALANCE_RECORDS)
+    x_ones, in_x = ones - z_ones, sizes - in_z
     counts = np.array([[in_x - x_ones, x_ones], [in_z - z_ones, z_ones]])
     counts = np.append(counts, counts.sum(axis=2, keepdims=True), axis=2)
     evidence = counts * math.log(0.02 / 0.25) + counts[:, ::-1] * math.log(0.98 / 0.75)

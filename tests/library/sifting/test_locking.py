@@ -75,7 +75,7 @@ def test_another_runs_pattern_gives_no_lock(tmp_path):
     ("settings", "message"),
     [
         ({"period_ps": 1001}, "no steady pulse clock within 100 ppm of a period of 1,001 ps"),
-        ({"gate_ps": 1500}, "gate_ps = 1500: must not exceed the pulse period"),
+        ({"gate_ps": 1500}, "gate_ps = 1500: must be from 0.01 ps to the period"),
         ({"sync_channel": 9}, "sift.sync_channel has 0 tags"),
     ],
 )
