@@ -15,6 +15,7 @@ IDLE_SECONDS = 5
 """After this long without a record, records have stopped."""
 SILENT_SECONDS = 5
 """After this long without a heartbeat, the service is gone."""
+_DETAIL_LENGTH = 200
 
 
 def abridged(result: Result) -> dict[str, Any]:
@@ -109,7 +110,7 @@ def notices(status: StatusMap, silent_s: float = 0) -> list[Notice]:
     if misfit := misfit_block(status):
         found.append(_misfit(misfit))
     if last:
-        found += _about_length(last)
+        found += _about_length(last) + _about_warnings(last)
     if found:
         return found
     if not last:
@@ -156,6 +157,14 @@ def _about_length(block: Block) -> list[Notice]:
         detail = f"Its length by {method} is longer than the joint bound allows."
         return [Notice("caution", f"{name} is not covered", detail)]
     return []
+
+
+def _about_warnings(block: Block) -> list[Notice]:
+    if not (warnings := block["warnings"]):
+        return []
+    text = " ".join(warnings)
+    detail = text if len(text) <= _DETAIL_LENGTH else f"{text[:_DETAIL_LENGTH]}…"
+    return [Notice("caution", f"Block {block['block']:,} has warnings", detail)]
 
 
 def clock(seconds: float, form: str = "%Y-%m-%d %H:%M:%S %Z") -> str:

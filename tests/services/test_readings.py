@@ -33,12 +33,19 @@ def test_a_swap_is_told_before_the_block_closes(rig):
     assert notice.detail.startswith("The open block")
 
 
-def test_a_swap_that_still_gives_a_length_is_an_alarm(tmp_path):
-    link = {"intensities": [0.4, 0.3, 0.0002], "probabilities": [0.4, 0.4, 0.2]}
+def test_a_swap_of_close_intensities_is_an_alarm_whatever_the_length(tmp_path):
+    link = {"intensities": [0.4, 0.38, 0.1, 0.0002], "probabilities": [0.25] * 4, "names": None}
     with Rig(tmp_path / "ledger", small_blocks(link=link)) as rig:
-        block = readings.abridged(rig.close_block(swap=True))
-    block |= {"length_bits": 1}
-    assert [notice.level for notice in readings.block_notices(block)] == ["alarm"]
+        rig.close_block(swap=True)
+        assert "do not fit" in titles(rig, idle_s=0)[0]
+
+
+def test_a_senders_warning_takes_the_place_of_making_key(rig):
+    rig.close_block(warnings=("The pattern repeats.", "w" * 1000))
+    [notice] = readings.notices(rig.status.to_map() | {"idle_s": 0})
+    assert notice[:2] == ("caution", "Block 1 has warnings")
+    assert notice.detail.startswith("The pattern repeats.")
+    assert len(notice.detail) < 250
 
 
 def test_a_length_beyond_the_joint_bound_is_flagged(rig):

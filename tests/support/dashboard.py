@@ -92,16 +92,11 @@ def connect(url):
     return socket.create_connection((place.hostname, place.port), timeout=PATIENCE)
 
 
-def need(program):
-    """A program's path. Without it a test is skipped, except in CI."""
-    if not (path := shutil.which(program)):
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{program} is absent")
-    return path
-
-
 @contextmanager
 def chromium():
-    path = shutil.which("chromium-browser") or need("chromium")
+    """Without Chromium a test is skipped, except in CI."""
+    if not (path := shutil.which("chromium") or shutil.which("chromium-browser")):
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("Chromium is not on PATH")
     from playwright.sync_api import sync_playwright
 
     flags = "disable-gpu disable-quic no-first-run disable-background-networking"

@@ -7,10 +7,10 @@ from qkdpost_services.dashboard import charts, panels
 from qkdpost_services.dashboard.markup import Content, Html, document, row, table, tag
 from qkdpost_services.dashboard.panels import note, panel, tile
 from qkdpost_services.ledger.history import History, stride
-from qkdpost_services.readings import Block, Notice, StatusMap, clock, percent, scaled
+from qkdpost_services.readings import Block, StatusMap, clock, percent, scaled
 
 POINTS = 100
-_RECENT_BLOCKS = 10
+RECENT_BLOCKS = 10
 _SPANS = {"100": POINTS, "1k": 10**3, "10k": 10**4, "all": 10**18}
 
 _HEAD = (
@@ -18,7 +18,6 @@ _HEAD = (
     tag("link", rel="icon", href="icon.svg"),
     tag("script", src="live.js", defer=""),
 )
-_GONE = Notice("alarm", "The service is gone", "It does not answer. The figures below are old.")
 
 
 def overview(status: StatusMap, silent_s: float, history: History, span: int) -> Html:
@@ -27,6 +26,7 @@ def overview(status: StatusMap, silent_s: float, history: History, span: int) ->
     first = max(1, last - span + 1)
     stretches = history.sample(first, last, POINTS)
     axis = charts.time_axis(stretches, status["time"]) if stretches else None
+    choice = _span_choice(span, stride(last - first + 1, POINTS))
     closed_ago = max(0, status["time"] - stretches[-1].closed_at) if stretches else 0
     return _page(
         status,
@@ -34,9 +34,9 @@ def overview(status: StatusMap, silent_s: float, history: History, span: int) ->
         tag("div.tiles", _tiles(status, closed_ago)),
         tag(
             "div.overview",
-            panels.trends(stretches, axis, _span_choice(span, stride(last - first + 1, POINTS))),
+            panels.trends(stretches, axis, choice, timed=_is_timed(status)),
             _recent(history, last),
-            panels.block_panels(shown) if shown else None,
+            panels.block_panels(shown),
             _warnings(status),
         ),
     )
@@ -68,7 +68,9 @@ def _page(status: StatusMap, silent_s: float, *content: Content) -> Html:
     masthead = tag(
         "header.masthead",
         tag("h1", tag("a", "qkdpost", href="./")),
-        tag("p", ["stream ", tag("bdi.stream", stream)] if stream else "no stream yet"),
+        tag(
+            "p", ["stream ", tag("bdi.stream", stream, title=stream)] if stream else "no stream yet"
+        ),
         tag("p", f"{status['method']}, blocks of {readings.block_rule(status)}"),
         tag("p.clock", clock(status["time"])),
     )
@@ -79,7 +81,6 @@ def _page(status: StatusMap, silent_s: float, *content: Content) -> Html:
             "div.stale" if silent_s > readings.SILENT_SECONDS else "div",
             masthead,
             tag("div.state", panels.banner(notices)),
-            tag("template", panels.banner([_GONE]), id="gone"),
             tag("main", content),
             id="live",
         ),
@@ -87,20 +88,28 @@ def _page(status: StatusMap, silent_s: float, *content: Content) -> Html:
 
 
 def _tiles(status: StatusMap, closed_ago: float) -> Iterator[Html]:
-    last, timed = status["last_block"], "pulse_rate_hz" in status["link"]
+    last, open_block = status["last_block"], status["open_block"]
+    # A block may take hours to fill, and its errors are known long before its key.
+    so_far = f"open block {percent(open_block['error_rate'])}" if open_block else "no block open"
     if last:
         age = f"block {last['block']:,}, {readings.duration(closed_ago)} ago"
         # With no records there is no rate, whatever the last block gave.
-        kind = "old" if status["idle_s"] > min(readings.IDLE_SECONDS, status["uptime_s"]) else "new"
+        kind = "old" if status["idle_s"] > readings.IDLE_SECONDS else "plain"
         yield _key_tile(last, age, kind)
-        yield tile("Error rate", percent(last["error_rate"]), note(age), kind=kind)
+        yield tile("Error rate", percent(last["error_rate"]), note(so_far), kind=kind)
     else:
-        for title in "Key rate" if timed else "Key per raw bit", "Error rate":
-            yield tile(title, "–", note("no block yet"))
+        yield tile(
+            "Key rate" if _is_timed(status) else "Key per raw bit", "–", note("no block yet")
+        )
+        yield tile("Error rate", "–", note(so_far))
     total = note(f"{status['records']:,} in all")
     yield tile("Detections", scaled(status["records_per_s"], "/s"), total)
     yield from panels.key_tiles(status)
     yield _open_tile(status["open_block"])
+
+
+def _is_timed(status: StatusMap) -> bool:
+    return "pulse_rate_hz" in status["link"]
 
 
 def _key_tile(block: Block, age: str, kind: str) -> Html:
@@ -115,12 +124,12 @@ def _open_tile(block: Block | None) -> Html:
     if not block:
         return tile("Open block", "none", note("the next record opens one"), kind="open")
     bits = block["length_bits"]
-    length = f"forecast {bits:,} bits" if bits else "no key yet"
+    length = f"{bits:,} bits" if bits else "no key"
     return tile(
         "Open block",
         f"{readings.percent_full(block['fill'])} full",
         charts.bar(block["fill"], "chosen"),
-        note(tag("span", f"closed now: {length}", title=block.get("reason"))),
+        note(tag("span", f"forecast so far: {length}", title=block.get("reason"))),
         kind="open",
     )
 
@@ -148,7 +157,7 @@ def _recent(history: History, last: int) -> Html:
             panels.outcome(block),
             kind=block["status"] if block["length_bits"] else "keyless",
         )
-        for block in history.recent(last, _RECENT_BLOCKS)
+        for block in history.recent(last, RECENT_BLOCKS)
     ]
     if not rows:
         return panel("recent", "Recent blocks", None, note("No block has closed yet."))

@@ -67,9 +67,11 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def trends(stretches: Sequence[Stretch], axis: charts.Axis | None, about: Content) -> list[Html]:
+def trends(
+    stretches: Sequence[Stretch], axis: charts.Axis | None, about: Content, *, timed: bool = True
+) -> list[Html]:
     """Key and errors. Blocks of a link with no pulse rate have no key rate, but a share of key."""
-    timed = all(stretch.key_rate_hz for stretch in stretches)
+    timed = timed and all(stretch.key_rate_hz for stretch in stretches)
     return [
         panel(
             "trend",
@@ -84,14 +86,15 @@ def trends(stretches: Sequence[Stretch], axis: charts.Axis | None, about: Conten
     ]
 
 
-def block_panels(block: Block) -> list[Html]:
-    """Where the raw bits went, the methods side by side, and the gains."""
-    name, status = readings.block_name(block), readings.standing(block)
-    return [
-        panel("breakdown", "Where the raw bits went", f"{name}, {status}", _breakdown(block)),
-        panel("methods", "Length by each method", f"{name}, {status}", _methods(block)),
-        panel("gains", "Gain per intensity", name, _gains(block)),
-    ]
+def block_panels(block: Block | None) -> Iterator[Html]:
+    about = f"{readings.block_name(block)}, {readings.standing(block)}" if block else None
+    for kind, title, draw in (
+        ("breakdown", "Where the raw bits went", _breakdown),
+        ("methods", "Length by each method", _methods),
+        ("gains", "Gain per intensity", _gains),
+    ):
+        content = draw(block) if block else note("No records yet.")
+        yield panel(kind, title, None if kind == "gains" else about, content)
 
 
 def _breakdown(block: Block) -> Iterator[Html]:

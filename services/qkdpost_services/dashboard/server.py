@@ -4,6 +4,7 @@ http.server has no bound on the first or the last, and gives each stalled client
 """
 
 import asyncio
+import math
 import re
 import socket
 import time
@@ -21,6 +22,8 @@ MAX_REQUEST_BYTES = 32 * 1024
 CONNECTION_SECONDS = 10
 _SECONDS_WHEN_FULL = 0.25
 CPU_SHARE = 0.05
+"""Niceness alone would let a flood take an idle core, and with it caches and memory's speed."""
+_QUERY_CPU_SHARE = 0.025
 _CPU_BURST_SECONDS = 0.25
 
 _REQUEST_LINE = re.compile(r"([A-Z]+) (\S+) HTTP/1\.[01]")
@@ -64,7 +67,8 @@ class Server:
     def __init__(self, answer: Callable[[str], Response], hosts: Hosts) -> None:
         self._answer, self._hosts = answer, hosts
         self._opened_at: dict[asyncio.Task[None], float] = {}
-        self._budget = _CpuBudget()
+        self._budget, self._spent = _CpuBudget(CPU_SHARE), time.process_time()
+        self._query_budget, self._query_turn = _CpuBudget(_QUERY_CPU_SHARE), asyncio.Lock()
         self._has_failed = False
 
     async def serve(self, listener: socket.socket) -> None:
@@ -77,7 +81,13 @@ class Server:
                 self._opened_at[task] = time.monotonic()
                 task.add_done_callback(self._opened_at.pop)
             await asyncio.sleep(0)
-            self._budget.wait()
+            self._rest()
+
+    def _rest(self) -> None:
+        """Hold the whole server still until it is within its share of the CPU."""
+        before, self._spent = self._spent, time.process_time()
+        if seconds := self._budget.charge(self._spent - before):
+            time.sleep(seconds)
 
     async def _make_room(self) -> None:
         """The oldest connection gives way, so that stalled ones cannot lock a health check out."""
@@ -95,15 +105,8 @@ class Server:
         loop = asyncio.get_running_loop()
         with client, suppress(OSError):
             async with asyncio.timeout(CONNECTION_SECONDS):
-                request = b""
-                while b"\r\n\r\n" not in request and len(request) < MAX_REQUEST_BYTES:
-                    if not (
-                        piece := await loop.sock_recv(client, MAX_REQUEST_BYTES - len(request))
-                    ):
-                        return
-                    request += piece
-                    self._budget.wait()
-                response = self._respond(request.decode("latin-1"))
+                request = await self._receive(client)
+                response = await self._respond(request.decode("latin-1"))
                 body = b"" if request.startswith(b"HEAD ") else response.body
                 await loop.sock_sendall(client, response.head + body)
                 client.shutdown(socket.SHUT_WR)
@@ -112,7 +115,16 @@ class Server:
                     if not await loop.sock_recv(client, MAX_REQUEST_BYTES):
                         return
 
-    def _respond(self, request: str) -> Response:
+    async def _receive(self, client: socket.socket) -> bytes:
+        request = b""
+        while b"\r\n\r\n" not in request and (room := MAX_REQUEST_BYTES - len(request)):
+            if not (piece := await asyncio.get_running_loop().sock_recv(client, room)):
+                raise ConnectionAbortedError
+            request += piece
+            self._rest()
+        return request
+
+    async def _respond(self, request: str) -> Response:
         head, ended, _ = request.partition("\r\n\r\n")
         if not ended:
             rule = f"A request may take {MAX_REQUEST_BYTES:,} bytes."
@@ -125,8 +137,19 @@ class Server:
             return Response.text(HTTPStatus.FORBIDDEN, _WRONG_HOST)
         if parts[1] not in ("GET", "HEAD"):
             return Response.text(HTTPStatus.METHOD_NOT_ALLOWED, "The dashboard is read-only.")
+        if "?" not in parts[2]:
+            return self._answer_safely(parts[2])
+        # No cache holds every query's page, so they queue apart and cannot delay a health check.
+        async with self._query_turn:
+            await asyncio.sleep(self._query_budget.charge(0))
+            before = time.process_time()
+            response = self._answer_safely(parts[2])
+            self._query_budget.charge(time.process_time() - before)
+        return response
+
+    def _answer_safely(self, target: str) -> Response:
         try:
-            return self._answer(parts[2])
+            return self._answer(target)
         except Exception:
             if not self._has_failed:  # a page that asks every second must not fill the log
                 traceback.print_exc()
@@ -135,16 +158,14 @@ class Server:
 
 
 class _CpuBudget:
-    """Niceness alone would let a flood take an idle core, and with it caches and memory's speed."""
+    """A share of one core, of which a burst may be spent at once."""
 
-    def __init__(self) -> None:
-        self._spent, self._paid_off_at = time.process_time(), 0.0
+    def __init__(self, share: float) -> None:
+        self._share, self._paid_off_at = share, -math.inf
 
-    def wait(self) -> None:
-        """Hold the whole server still until it is within its share again."""
-        now, spent = time.monotonic(), time.process_time()
-        owed = (spent - self._spent) / CPU_SHARE
-        self._paid_off_at = max(self._paid_off_at, now - _CPU_BURST_SECONDS / CPU_SHARE) + owed
-        self._spent = spent
-        if self._paid_off_at > now:
-            time.sleep(self._paid_off_at - now)
+    def charge(self, cpu_seconds: float) -> float:
+        """How many seconds to rest, to be within the share again."""
+        now = time.monotonic()
+        saved_since = max(self._paid_off_at, now - _CPU_BURST_SECONDS / self._share)
+        self._paid_off_at = saved_since + cpu_seconds / self._share
+        return max(0, self._paid_off_at - now)

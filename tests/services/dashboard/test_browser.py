@@ -1,4 +1,5 @@
-import signal
+import time
+from threading import Event, Thread
 
 import pytest
 from playwright.sync_api import expect
@@ -6,7 +7,7 @@ from playwright.sync_api import expect
 from qkdpost import read_config
 from qkdpost_services.dashboard import Dashboard
 from qkdpost_simulators import InterceptResend, LinkSimulator
-from support.dashboard import HOSTILE, Rig, chromium, fetch, small_blocks, swapped
+from support.dashboard import HOSTILE, Rig, chromium, small_blocks, swapped
 from support.service import PATIENCE, RunningService
 
 WALL, PHONE = {"width": 1920, "height": 1080}, {"width": 390, "height": 844}
@@ -47,14 +48,26 @@ def watched(tmp_path_factory):
         rig.finalize(11)
         rig.count(300_000)
         rig.journal.warn("block 12", HOSTILE)
-        rig.url = dashboard.url
-        rig.beat = lambda **changes: dashboard.update(rig.status.to_map() | {"idle_s": 0} | changes)
+        rig.url, usual, ended = dashboard.url, rig.status.to_map() | {"idle_s": 0}, Event()
+
+        def beat(**changes):
+            rig.shown = usual | changes
+            dashboard.update(rig.shown)
+
+        def keep_beating():
+            while not ended.wait(1):
+                dashboard.update(rig.shown)
+
+        rig.beat = beat
+        beat()
+        Thread(target=keep_beating, daemon=True).start()
         yield rig
+        ended.set()
 
 
-def open_page(page, watched, **changes):
+def open_page(page, watched, path="/", **changes):
     watched.beat(**changes)
-    page.goto(watched.url)
+    page.goto(watched.url + path)
 
 
 def overflow(page):
@@ -63,10 +76,11 @@ def overflow(page):
         """() => {
             const all = document.documentElement;
             const boxes = [...document.querySelectorAll(".panel, .tile, .notice")];
+            const spilt = boxes.filter((box) => box.scrollWidth > box.clientWidth);
             return [
                 all.scrollWidth - innerWidth,
                 all.scrollHeight - innerHeight,
-                boxes.filter((box) => box.scrollWidth > box.clientWidth).map((box) => box.className),
+                spilt.map((box) => box.className),
             ];
         }"""
     )
@@ -93,7 +107,7 @@ def test_the_overview_tells_forecasts_from_final_lengths(page, watched):
     expect(page.locator(".chart circle.final")).to_have_count(2)
     expect(page.locator(".chart circle.forecast")).to_have_count(22)
     now = watched.status.to_map()["open_block"]["length_bits"]
-    expect(page.locator(".tile.open")).to_contain_text(f"73% fullclosed now: forecast {now:,} bits")
+    expect(page.locator(".tile.open")).to_contain_text(f"73% fullforecast so far: {now:,} bits")
 
 
 def test_a_block_opens_to_show_where_its_bits_went_and_its_exact_pulses(page, watched):
@@ -112,8 +126,7 @@ def test_a_block_opens_to_show_where_its_bits_went_and_its_exact_pulses(page, wa
 
 
 def test_refreshing_keeps_what_the_reader_is_typing(page, watched):
-    watched.beat()
-    page.goto(f"{watched.url}/block?id=11")
+    open_page(page, watched, "/block?id=11")
     page.locator("input").fill("3")
     watched.beat(stream="another")
     expect(page.locator(".stream")).to_have_text("another")
@@ -134,8 +147,7 @@ def test_a_wall_screen_shows_everything_and_a_phone_scrolls_only_down(page, watc
 @pytest.mark.parametrize("scheme", ["light", "dark"])
 def test_all_text_has_enough_contrast(page, watched, scheme):
     page.emulate_media(color_scheme=scheme)
-    watched.beat()
-    page.goto(f"{watched.url}/block?id=12")
+    open_page(page, watched, "/block?id=12")
     pairs = page.evaluate(
         """() => [...document.querySelectorAll("p, a, th, td, dt, h2, strong")].map((element) => {
             let behind = element;
@@ -164,15 +176,20 @@ def test_an_open_page_follows_a_real_service_through_its_troubles(page, config_p
         page.goto(url)
         expect(state).to_contain_text("Waiting for records")
 
-        def close_block(change=lambda codes: codes):
-            drawn = simulator.draw(500_000)
+        def send(records, change=lambda codes: codes):
+            drawn = simulator.draw(records)
             with service.producer(HOSTILE) as producer:
                 producer.send(drawn.pulses, change(drawn.codes))
+
+        def close_block(*change):
+            send(500_000, *change)
             with service.control() as control:
                 return control.close_block()
 
-        length = close_block()["length_bits"]
-        expect(state).to_contain_text(f"Making key Block 1 has a forecast key of {length:,} bits")
+        length, deadline = close_block()["length_bits"], time.monotonic() + PATIENCE
+        while f"Making key Block 1 has a forecast key of {length:,} bits" not in state.inner_text():
+            assert time.monotonic() < deadline
+            send(1)  # or a slow machine would see only that records have stopped
         expect(page.locator(".stream")).to_have_text(HOSTILE)
         close_block(swapped)
         expect(state).to_contain_text("do not fit the configured intensities")
@@ -183,9 +200,6 @@ def test_an_open_page_follows_a_real_service_through_its_troubles(page, config_p
         expect(state).not_to_contain_text("do not fit")
         expect(state).to_contain_text("Records have stopped")
 
-        service.process.send_signal(signal.SIGSTOP)
-        expect(state).to_contain_text("The service is gone No heartbeat")
-        assert fetch(url, "/healthz").status == 503
         service.kill()
         expect(state).to_contain_text("The service is gone It does not answer")
         expect(page).to_have_title("⚠ The service is gone · qkdpost")

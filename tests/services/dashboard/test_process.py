@@ -55,6 +55,14 @@ def test_the_server_yields_to_the_service_and_is_replaced_if_it_dies(service):
     assert children(service.process.pid) not in ([], [server])
 
 
+def test_a_frozen_service_is_unhealthy_until_it_thaws(service):
+    service.process.send_signal(signal.SIGSTOP)
+    fetch_until(service.url, "/healthz", lambda response: response.status == 503)
+    assert "No heartbeat for" in fetch(service.url).text
+    service.process.send_signal(signal.SIGCONT)
+    fetch_until(service.url, "/healthz", lambda response: response.status == 200)
+
+
 def test_a_frozen_server_holds_up_neither_heartbeats_nor_the_end(tmp_path):
     with Rig(tmp_path / "ledger") as rig, Dashboard("127.0.0.1:0", rig.path, False) as dashboard:
         status = rig.status.to_map() | {"warnings": [{"time": 0, "text": "w" * 200_000}]}

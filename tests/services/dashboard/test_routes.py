@@ -1,4 +1,6 @@
+import json
 import re
+import shutil
 import subprocess
 import time
 from importlib.resources import files
@@ -8,9 +10,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from qkdpost_services.dashboard.routes import Routes
 from qkdpost_simulators import InterceptResend
-from support.dashboard import HOSTILE, Rig, need, small_blocks
+from support.dashboard import HOSTILE, Rig, small_blocks
 
 ALERTS = files("qkdpost_services.dashboard") / "static" / "alerts.yml"
+
+needs_promtool = pytest.mark.skipif(not shutil.which("promtool"), reason="promtool is absent")
 
 
 @pytest.fixture
@@ -93,9 +97,10 @@ def test_the_alert_rules_use_only_metrics_that_exist(rig):
     assert used <= set(metrics(rig))
 
 
+@needs_promtool
 def test_prometheus_accepts_the_metrics_and_the_rules(rig):
     rig.close_block()
-    check = [need("promtool"), "check"]
+    check = ["promtool", "check"]
     subprocess.run([*check, "rules", str(ALERTS)], check=True)
     text = ask(rig, "/metrics")[1]
     found = subprocess.run([*check, "metrics"], input=text, capture_output=True, text=True)
@@ -104,6 +109,34 @@ def test_prometheus_accepts_the_metrics_and_the_rules(rig):
     assert [
         line for line in found.stderr.splitlines() if not re.search('"bits"|eps_sec', line)
     ] == []
+
+
+@needs_promtool
+def test_each_alert_fires_on_its_own_trouble_and_none_on_a_sound_link(rig, tmp_path):
+    rig.close_block()
+    sound = {name: f"{value}x60" for name, value in metrics(rig).items() if " " not in name}
+    troubles = {
+        "Down": {"heartbeat_age_seconds": "9x60"},
+        "CannotStore": {"storage_failing": "1x60"},
+        "IntensitiesDoNotFit": {"intensity_misfit": "1x60"},
+        "RecordsStopped": {"idle_seconds": "0+60x60"},
+        "NoKey": {"last_block_key_bits": "0x60"},
+        "HighErrorRate": {"last_block_error_ratio": "0.06x60"},
+        "LengthNotCovered": {"last_block_covered": "0x60"},
+        "LosingRecords": {"lost_batches_total": "0+1x60"},
+        "ErrorCorrectionBehind": {"provisional_blocks": "0+60x60"},
+    }
+    assert re.findall(r"alert: Qkdpost(\w+)", ALERTS.read_text()) == list(troubles)
+
+    def case(alert, changes):
+        series = [{"series": f"qkdpost_{n}", "values": v} for n, v in (sound | changes).items()]
+        firing = [{"labels": f'{{alertname="Qkdpost{alert}"}}', "value": 1}] if alert else []
+        query = {"expr": "count by (alertname) (ALERTS)", "eval_time": "50m", "exp_samples": firing}
+        return {"interval": "1m", "input_series": series, "promql_expr_test": [query]}
+
+    cases = [case(None, {}), *(case(*trouble) for trouble in troubles.items())]
+    (tmp_path / "cases.yml").write_text(json.dumps({"rule_files": [str(ALERTS)], "tests": cases}))
+    subprocess.run(["promtool", "test", "rules", tmp_path / "cases.yml"], check=True)
 
 
 @pytest.mark.parametrize(
@@ -153,7 +186,7 @@ def test_every_page_draws_for_any_link_and_any_fill(tmp_path, k, records):
     with Rig(tmp_path / "ledger", small_blocks(link=link, block={"seconds": 60})) as rig:
         if records:
             rig.count(records)
-        assert ("Gain per intensity" in ask(rig, "/")[1]) == bool(records)
+        assert ask(rig, "/")[1].count("μ = ") == (k if records else 0)
         if records:
             rig.close_block(records)
             rig.book.ledger.discard(1, "unwanted")

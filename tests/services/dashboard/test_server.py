@@ -1,14 +1,16 @@
+import asyncio
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from http import HTTPStatus
 
 import pytest
 
 from qkdpost import InputError
 from qkdpost_services.dashboard import Dashboard
 from qkdpost_services.dashboard.listener import Hosts, listen, url_of
-from qkdpost_services.dashboard.server import CPU_SHARE, MAX_CONNECTIONS, _CpuBudget
+from qkdpost_services.dashboard.server import MAX_CONNECTIONS, Response, Server, _CpuBudget
 from support.dashboard import Rig, connect, fetch
 
 
@@ -92,18 +94,39 @@ def test_a_crowd_is_answered_in_full(url):
         assert set(crowd.map(lambda _: fetch(url).status, range(150))) == {200}
 
 
-def test_the_server_rests_until_it_is_within_its_share_of_a_core(monkeypatch):
-    clock = {"wall": 100.0, "cpu": 0.0}
-    monkeypatch.setattr(time, "monotonic", lambda: clock["wall"])
-    monkeypatch.setattr(time, "process_time", lambda: clock["cpu"])
-    monkeypatch.setattr(time, "sleep", lambda s: clock.update(wall=clock["wall"] + s))
-    budget = _CpuBudget()
+def test_a_budget_allows_a_burst_and_then_only_its_share(monkeypatch):
+    now, budget = 100.0, _CpuBudget(0.05)
+    monkeypatch.setattr(time, "monotonic", lambda: now)
     for request in range(10_000):
-        clock.update(wall=clock["wall"] + 0.01, cpu=clock["cpu"] + 0.01)
-        budget.wait()
-        if request == 10:
-            assert clock["wall"] == pytest.approx(100.11)  # a short burst is not held up
-    assert clock["cpu"] / (clock["wall"] - 100) == pytest.approx(CPU_SHARE, rel=0.01)
+        now += 0.01
+        rest = budget.charge(0.01)
+        assert request > 10 or rest == 0
+        now += rest
+    assert 10_000 * 0.01 / (now - 100) == pytest.approx(0.05, rel=0.01)
+
+
+def test_a_health_check_passes_a_queue_of_costly_pages():
+    answered = []
+
+    def answer(target):
+        until = time.process_time() + 0.15 * ("?" in target)
+        while time.process_time() < until:
+            pass
+        answered.append(target)
+        return Response.text(HTTPStatus.OK, "ok")
+
+    async def ask_all(listener, targets):
+        serving = asyncio.create_task(Server(answer, Hosts(listener, "")).serve(listener))
+        with ExitStack() as stack:
+            for target in targets:
+                client = stack.enter_context(connect(url_of(listener)))
+                client.sendall(f"GET {target} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
+            await asyncio.to_thread(client.recv, 1)
+        serving.cancel()
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        asyncio.run(ask_all(listener, [*(f"/?last={n}" for n in range(9)), "/healthz"]))
+    assert answered.index("/healthz") < 4
 
 
 @pytest.mark.parametrize(

@@ -33,9 +33,15 @@ async function refresh(live) {
 }
 
 function showGone(live) {
-  const notice = document.getElementById("gone").content.cloneNode(true);
-  document.title = `⚠ ${notice.querySelector("strong").textContent} · qkdpost`;
-  live.querySelector(".state").replaceChildren(notice);
+  const [sign, title] = ["⚠", "The service is gone"];
+  const notice = live.querySelector(".state .notice");
+  const heading = notice.querySelector("strong");
+  notice.className = "notice alarm";
+  notice.querySelector(".sign").textContent = sign;
+  heading.textContent = title;
+  heading.parentNode.replaceChildren(heading, " It does not answer. What is shown is old.");
+  notice.parentNode.replaceChildren(notice);
+  document.title = `${sign} ${title} · qkdpost`;
   live.classList.add("stale");
 }
 
