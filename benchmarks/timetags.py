@@ -20,7 +20,7 @@ from qkdpost_simulators.tags import Bench, TagSimulator, write_recording
 from qkdpost_simulators.tags.bench import usual_sift_settings
 from qkdpost_simulators.tags.files import ptu_header
 
-RECORDS = 4_000_000
+CLICKS = 4_000_000
 TARGET_MILLIONS = 20
 LINK = {
     "intensities": [0.4, 0.15, 0.0002],
@@ -30,11 +30,11 @@ LINK = {
 }
 
 
-def _write_ptu(path: Path, *, t3: bool) -> None:
-    """A HydraHarp's clicks on four channels, with a wrap for every 16, as in a real file."""
+def _write_ptu(path: Path, clicks_per_wrap: int, *, t3: bool) -> int:
+    """A HydraHarp's clicks on four channels, at random times. Returns the number of records."""
     random = np.random.default_rng(1)
     time_bits = 10 if t3 else 25
-    steps = 1 + random.exponential(2**time_bits / 16, RECORDS * 16 // 17).astype(np.int64)
+    steps = 1 + random.exponential(2**time_bits / clicks_per_wrap, CLICKS).astype(np.int64)
     ticks = steps.cumsum()
     words = random.integers(4, size=len(ticks)) << 25 | ticks % 2**time_bits
     if t3:
@@ -43,6 +43,7 @@ def _write_ptu(path: Path, *, t3: bool) -> None:
     words = np.insert(words, np.flatnonzero(wraps), 127 << 25 | wraps[wraps > 0])
     kind, unit_s = (0x01010304, 1 / 79_919_520) if t3 else (0x01010204, 1e-12)
     path.write_bytes(ptu_header(kind, len(words), unit_s) + words.astype("<u4").tobytes())
+    return len(words)
 
 
 def _decode(path: Path) -> None:
@@ -55,14 +56,15 @@ def _decode_with_ptufile(path: Path) -> None:
         file.decode_records()
 
 
-def _decoding(folder: Path, mode: str) -> Row:
+def _decoding(folder: Path, mode: str, clicks_per_wrap: int) -> Row:
     path = folder / f"{mode}.ptu"
-    _write_ptu(path, t3=mode == "T3")
+    records = _write_ptu(path, clicks_per_wrap, t3=mode == "T3")
     jobs = _decode, _decode_with_ptufile, lambda path: tttrlib.TTTR(str(path), "PTU")
     seconds = best_seconds(*(partial(job, path) for job in jobs), rounds=7)
-    ours, *peers = (RECORDS / 1e6 / took for took in seconds)
+    ours, *peers = (records / 1e6 / took for took in seconds)
     best, name = max(zip(peers, ("ptufile", "tttrlib"), strict=True))
-    return Row(f"decode PTU {mode}", ours, "M records/s", name, best, least_ratio=1)
+    work = f"decode PTU {mode}, {clicks_per_wrap} clicks a wrap"
+    return Row(work, ours, "M records/s", name, best, least_ratio=1)
 
 
 def _sift(folder: Path, config: Config, batches: int | None = None) -> None:
@@ -105,7 +107,7 @@ def _peak_megabytes(folder: Path, config: Config, batches: int | None) -> float:
 def measure() -> list[Row]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        rows = [_decoding(folder, mode) for mode in ("T2", "T3")]
+        rows = [_decoding(folder, mode, clicks) for mode in ("T2", "T3") for clicks in (64, 4)]
         # The pattern has 58 bytes for each click at 0 km, and 168 at 25 km.
         for work, distance_km, detections, sift in (
             ("25 km", 25, 3_000_000, {}),

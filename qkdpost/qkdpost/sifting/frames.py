@@ -64,7 +64,7 @@ class Frames:
     def _in_gate(self, reading: Reading, detectors: Channels) -> tuple[Slots, Channels]:
         slots, offsets = reading.slots[: len(detectors)], reading.offsets[: len(detectors)]
         inside = np.abs(offsets) <= self._clicks.gate_ps * self.clock.rate / 2
-        inside &= slots > self.last_pulse
+        inside &= slots > self.last_pulse  # no pulse may count twice
         self._tally["locked_clicks"] += len(slots)
         if not inside.all():
             kept = inside.nonzero()[0]

@@ -90,8 +90,8 @@ def _dead_outcome(bob: States) -> str | None:
     2% of a basis. While it has a quarter or more, a test fails with a chance below e⁻⁴⁰.
     """
     # Eight states to a word. Adding a stretch's 128 words cannot carry from one byte to the next.
-    words = np.append(bob, np.zeros(-len(bob) % _BALANCE_RECORDS, np.uint8)).view(np.uint64)
-    words = words.reshape(-1, _BALANCE_RECORDS // 8)
+    padded = np.append(bob, np.zeros(-len(bob) % _BALANCE_RECORDS, np.uint8))
+    words = padded.reshape(-1, _BALANCE_RECORDS).view(np.uint64)
     z, one = words >> BASIS_PLACE & _EACH_BYTE, words >> BIT_PLACE & _EACH_BYTE
     sums = np.array([each.sum(axis=1) for each in (z, one, z & one)])
     in_z, ones, z_ones = sums[..., None].view(np.uint8).sum(axis=2, dtype=np.int64)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.timetags.ptu_header import read_header, warn_of_faults
-from qkdpost.timetags.source import Source
+from qkdpost.timetags.source import CHUNK_RECORDS, Source
 from qkdpost.timetags.tags import NO_TAGS, SYNC, Tags, Times
 
 Words = NDArray[np.uint32]
@@ -90,6 +90,7 @@ class _Decoder:
             self._delay_unit = self._read_unit(header, "MeasDesc_Resolution")
             source.sync_period_ps = self._unit / (1 << _FRACTION_BITS)
         self._wraps = 0
+        self._counting = np.arange(CHUNK_RECORDS)
         longest = (self._unit << self._layout.time_bits) + (self._delay_unit << 15)
         self._narrow = longest >> _FRACTION_BITS < 2**32
         """Whether times since the last wrap fit in 32 bits, which halves the work on them."""
@@ -102,20 +103,18 @@ class _Decoder:
 
     def decode(self, words: Words) -> Tags:
         layout = self._layout
-        is_wrap = words >= layout.first_wrap
-        places = is_wrap.nonzero()[0]
-        wraps = self._count_wraps(words.take(places))
-        edges = np.concatenate([[-1], places, [len(words)]])
-        events = edges[1:] - edges[:-1] - 1  # between one wrap record and the next
-        times = _scale(wraps, layout.wrap * self._unit).repeat(events)
-        words = words.take((~is_wrap).nonzero()[0], mode="wrap")  # the fastest mode
-        if not len(words):
+        places = (words < layout.first_wrap).nonzero()[0]
+        wraps = self._count_wraps(words, len(words) - len(places))
+        if not len(places):
             return NO_TAGS
+        words = words.take(places, mode="wrap")  # the fastest mode
+        # An event's place, less the number of events before it, is the number of wrap records.
+        places -= self._counting[: len(places)]
+        times = _scale(wraps, layout.wrap * self._unit).take(places, mode="wrap")
 
         ticks = words & np.uint32((1 << layout.time_bits) - 1)
         if layout.t3:
-            last = int(wraps[events.nonzero()[0][-1]])
-            self._source.tally["sync"] = last * layout.wrap + int(ticks[-1])
+            self._source.tally["sync"] = int(wraps[places[-1]]) * layout.wrap + int(ticks[-1])
         since_wrap = self._picoseconds(ticks, self._unit, layout.time_bits)
         if layout.t3:
             since_wrap += self._picoseconds(self._delays(words), self._delay_unit, 15)
@@ -125,17 +124,18 @@ class _Decoder:
         tags = Tags(times, words.view(np.int32))
         return self._sort_out_specials(tags) if has_specials else tags
 
-    def _count_wraps(self, records: Words) -> Times:
+    def _count_wraps(self, words: Words, wrap_records: int) -> Times:
         """How many wraps lie before the chunk, and before the end of each of its wrap records."""
         layout = self._layout
-        wraps = np.ones(len(records) + 1, np.int64)
-        if layout.counts_wraps:
-            wraps[1:] = np.maximum(records & (1 << layout.time_bits) - 1, 1)
-        elif layout.marker_bits:
-            wraps[1:] = records & layout.marker_bits == 0
-            self._source.tally["markers"] += len(records) - int(wraps[1:].sum())
-        wraps[0] = self._wraps
-        wraps.cumsum(out=wraps)
+        if layout.marker_bits:
+            steps = words.compress(words >= layout.first_wrap) & layout.marker_bits == 0
+            self._source.tally["markers"] += wrap_records - int(np.count_nonzero(steps))
+            wraps = np.append(self._wraps, steps).cumsum()
+        elif layout.counts_wraps and words.max() > layout.first_wrap + 1:
+            counts = words.compress(words >= layout.first_wrap) & (1 << layout.time_bits) - 1
+            wraps = np.append(self._wraps, np.maximum(counts, 1)).cumsum()
+        else:  # each record is one wrap, as at any high rate
+            wraps = np.arange(self._wraps, self._wraps + wrap_records + 1)
         self._wraps = int(wraps[-1])
         if (self._wraps + 2) * layout.wrap * self._unit >> _FRACTION_BITS >= 2**63:
             raise self._source.error("its times pass 2^63 ps (106 days): is the file damaged?")
