@@ -104,6 +104,18 @@ def placed(
     }
 
 
+def cautions(result: Result) -> list[str]:
+    """What an operator should know before making a key of this block."""
+    method, misfit = result["method"], result.get("misfit")
+    found = [misfit] if misfit and misfit != result.get("reason") else []
+    if method in ("IV", "best-of-four") and not result["methods"][method]["covered"]:
+        found.append(
+            f"This length is above the joint bound's, and {method} can give too long a key "
+            "(docs/theory.md). Use guarded."
+        )
+    return found + result["warnings"]
+
+
 def w_sequence_of(counts: Counts) -> list[list[float]]:
     """Method IV's descending sequence, as [w, count] runs."""
     source, seen, _ = bound_inputs(counts)

@@ -8,6 +8,7 @@ from rich.text import Text
 
 from qkdpost import METHODS, Result
 from qkdpost.config.security import unfit
+from qkdpost.results import cautions
 from qkdpost_services.terminal import console, print_json
 
 _SHORT = {"best-of-four": "best-of-4"}
@@ -130,6 +131,5 @@ def _length(result: Result, method: str) -> str:
 
 
 def _notes(result: Result) -> list[str]:
-    reason, misfit = result.get("reason"), result.get("misfit")
-    notes = [f"No key. {reason}"] if reason else []
-    return notes + ([misfit] if misfit and misfit != reason else []) + result["warnings"]
+    no_key = [f"No key. {result['reason']}"] if "reason" in result else []
+    return no_key + cautions(result)

@@ -14,7 +14,7 @@ from qkdpost.bounds import joint, w_sequence
 from qkdpost.bounds.methods import evaluate
 from qkdpost.bounds.terms import Observed
 from qkdpost.bounds.weights import Source
-from qkdpost.results import bound_inputs
+from qkdpost.results import bound_inputs, cautions
 from support.blocks import EXAMPLE, plausible_counts, wild_counts
 from support.exact import Exact
 
@@ -217,6 +217,13 @@ def test_a_swap_of_close_intensities_is_flagged_though_the_counts_are_possible()
     assert "misfit" not in key_length(Counts(intensities=[0.41, 0.393, 0.1, 0], **link, **counts))
     swapped = key_length(Counts(intensities=[0.393, 0.41, 0.1, 0], **link, **counts))
     assert "detected more often" in swapped["misfit"]
+
+
+def test_an_uncovered_length_of_method_iv_comes_with_a_caution():
+    cases = json.loads((Path(__file__).parent / "vectors" / "keylength.json").read_text())
+    [counts] = [Counts(**case["counts"]) for case in cases if "close" in case["name"]]
+    assert "too long a key" in cautions(key_length(counts, "IV"))[0]
+    assert cautions(key_length(counts)) == []
 
 
 def test_the_estimated_leak_uses_the_key_basis_where_known_and_else_the_test_basis():

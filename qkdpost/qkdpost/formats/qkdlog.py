@@ -1,4 +1,4 @@
-"""The native log: versioned, append-only and checksummed. docs/qkdlog.md gives the layout.
+"""The native log: versioned, append-only and checksummed. docs/storage.md gives the layout.
 
 A log starts with its link's settings, and then holds batches, closes and checkpoints in the order
 in which they were counted. A reader gives up every whole entry before a torn end, and raises

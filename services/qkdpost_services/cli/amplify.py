@@ -4,6 +4,7 @@ import click
 
 from qkdpost import InputError, toeplitz_hash
 from qkdpost.formats.key_file import private_file
+from qkdpost.results import cautions
 from qkdpost_services.amplification import amplify
 from qkdpost_services.cli.options import FILE, json_option, whole
 from qkdpost_services.ledger.seeds import SeedRegister
@@ -39,7 +40,7 @@ def command(
         with SeedRegister(ledger) as register:
             result = register.hashable_block(block)
         key_bits, length = sum(result["counts"]["key"]["detections"]), result["length_bits"]
-        warnings = result["warnings"]
+        warnings = cautions(result)
     elif ledger or block or not (length and key_bits):
         raise click.UsageError("give either --ledger and --block, or --length and --key-bits")
     for kept in filter(None, (key, seed, ledger)):

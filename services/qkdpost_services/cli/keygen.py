@@ -11,7 +11,7 @@ from qkdpost_services.cli.options import FILE
 def command(name: Path) -> None:
     """Make a CURVE key pair: NAME.key to hand out, and NAME.key_secret to keep.
 
-    The service and each client need one. docs/security.md shows how they are used.
+    The service and each client need one. docs/operations.md shows how they are used.
     """
     public, secret = curve.generate(name)
     click.echo(f"{public}\tpublic: give it to the other side")

@@ -12,6 +12,7 @@ from structlog.typing import FilteringBoundLogger
 
 from qkdpost import Config, InputError, Result, StorageError
 from qkdpost.formats import wire
+from qkdpost.results import cautions
 from qkdpost_services import addresses
 from qkdpost_services.bookkeeper import Bookkeeper
 from qkdpost_services.curve import Socket
@@ -139,8 +140,7 @@ class Service:
         block, status = result["block"], result["status"]
         self._log.info("block", block=block, status=status, length_bits=result["length_bits"])
         if status == "provisional":
-            reasons = [result.get("misfit"), result.get("reason"), *result["warnings"]]
-            for text in filter(None, dict.fromkeys(reasons)):
+            for text in filter(None, [result.get("reason"), *cautions(result)]):
                 self._journal.warn(f"block {block}", text)
 
     def _answer(self, control: Socket) -> None:
