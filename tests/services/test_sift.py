@@ -172,7 +172,8 @@ def test_every_result_of_a_repeating_pattern_says_that_it_is_not_secret(tmp_path
     blocks = json_lines(
         run("replay", "run.qkdlog", "--config=bench.toml", "--flush", "--json").stdout
     )
-    assert [NOT_SECRET in block["warnings"] for block in blocks] == [True] * 4
+    assert {NOT_SECRET in block["warnings"] for block in blocks} == {True}
+    assert len(blocks) > 1
 
 
 def test_mistakes_get_one_message(tmp_path, config_path):

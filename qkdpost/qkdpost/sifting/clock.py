@@ -27,6 +27,10 @@ _LARGEST_STEP = 0.25
 _LONGEST_SILENCE = 256
 """In mean spacings between clicks."""
 
+_SHORT_GROUP_PS = 3e7
+"""Clocks barely wander in 30 µs. Where clicks come faster than that needs, some are skipped."""
+
+_LARGEST_STRIDE = 4
 _RATE_GROUPS = 32
 _MAX_BINS = 2**20
 
@@ -40,7 +44,9 @@ class Clock:
     phase: float
     rate: float
     group: int
-    """How many clicks one reading of the phase takes."""
+    """How many clicks share one reading of the phase."""
+    stride: int
+    """The reading takes every so many of them."""
     spacing_ps: float
     """The mean time between clicks."""
 
@@ -89,13 +95,17 @@ def find_clock(clicks: Tags, period_ps: float, drift_ppm: float) -> Clock | None
 
     vectors *= np.exp(-2j * np.pi * shift * periods)
     strength = sum(abs(vectors[mine].sum()) for mine in detectors) / len(clicks)
+    needed, spacing_ps = math.ceil(_GROUP_POWER / strength**2), span * period_ps / len(clicks)
+    room = min(_SHORT_GROUP_PS / spacing_ps / needed, len(clicks) / 6 / needed, _LARGEST_STRIDE)
+    stride = max(1, int(room))
     return Clock(
         time=int(clicks.times[0]),
         pulse=0,
         phase=0.0,
         rate=float(1 - shift) / period_ps,
-        group=math.ceil(_GROUP_POWER / strength**2),
-        spacing_ps=span * period_ps / len(clicks),
+        group=needed * stride,
+        stride=stride,
+        spacing_ps=spacing_ps,
     )
 
 
@@ -124,7 +134,7 @@ def read_clock(times: Times, clock: Clock, gate_ps: float) -> Reading | None:
     periods -= nearest
     offsets = periods.astype(np.float32)
 
-    phases, power = _group_phases(offsets, harmonic=1)
+    phases, power = _group_phases(offsets[:, :: clock.stride], harmonic=1)
     steps = phases - np.append(0, phases[:-1])
     steps -= np.rint(steps)
     if (lost := (power < _LEAST_GROUP_POWER) | (np.abs(steps) > _LARGEST_STEP)).any():
@@ -135,7 +145,7 @@ def read_clock(times: Times, clock: Clock, gate_ps: float) -> Reading | None:
     # A gate that is a small part of the period needs a finer phase: higher harmonics give it.
     harmonic = 4
     while 2 * harmonic * gate_ps * clock.rate <= 1:
-        finer, finer_power = _group_phases(offsets, harmonic)
+        finer, finer_power = _group_phases(offsets[:, :: clock.stride], harmonic)
         if finer_power.mean() < power.mean() / 4:
             break
         _subtract_line(offsets, finer)

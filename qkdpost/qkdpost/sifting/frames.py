@@ -16,6 +16,7 @@ _FRAME_PS = 2 * 10**11
 """About the longest that a frame lasts, so that a slow link's records are not kept waiting."""
 
 _LEAST_GROUPS = 12
+_FRESH_START_GROUPS = 8
 
 
 class Frames:
@@ -41,7 +42,9 @@ class Frames:
             times = self._unbroken(clicks)
             reading = read_clock(times, self.clock, self._clicks.gate_ps)
             steady, spoilt, end = len(reading.slots) if reading else 0, len(times), 0
-            if spoilt - steady >= (group if reading else 2 * group):
+            if spoilt - steady >= group and steady >= _FRESH_START_GROUPS * group:
+                self.trouble, at_end, size = None, False, 0  # the rate may only have gone stale
+            elif spoilt - steady >= (group if reading else 2 * group):
                 self.trouble, spoilt = "the pulse clock faded or jumped", steady + 2 * group
             if reading:
                 # The last groups' phases depend on what follows, so they wait for the next frame.

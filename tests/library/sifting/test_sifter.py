@@ -46,11 +46,13 @@ def test_a_lossy_link_whose_clock_slips_a_period_every_few_clicks(tmp_path):
     assert_true(run, run.sift(tmp_path), 0.6)
 
 
-def test_a_drift_that_swings_by_10_ppm_is_followed(tmp_path):
-    run = simulate(100_000, drift_ppm=0)
+def test_a_drift_that_swings_by_10_ppm_within_milliseconds_is_followed(tmp_path):
+    run = simulate(100_000, km=25, drift_ppm=0)
     times = run.tags.times
-    run = run.with_tags(times + 1e-5 * 3e8 * np.sin(times / 3e8))
-    assert_true(run, run.sift(tmp_path))
+    run = run.with_tags(times + 1e-5 * 3e9 * np.sin(times / 3e9))
+    batches = run.sift(tmp_path)
+    assert_true(run, batches)
+    assert not any(batch.gaps for batch in batches)
 
 
 def test_times_beyond_a_floats_reach(tmp_path):
@@ -114,7 +116,7 @@ def test_the_locks_pulses_and_the_keys_bits_stay_out_of_the_records(tmp_path):
     sifter = run.sifter(tmp_path)
     pulses, codes = records(list(sifter))
     summary = sifter.summary()
-    assert pulses[0] > summary["lock"]["pulses"][1] >= run.pulses[2000]
+    assert pulses[0] > summary["lock"]["pulses"][1] >= run.pulses[1700]
     assert set(codes[in_key_basis(codes, run.config.link)] & (UNKNOWN | ERROR)) == {UNKNOWN}
     assert summary["records"] == len(pulses)
     assert summary["clicks"] == len(run.tags)
@@ -181,7 +183,7 @@ def test_after_trouble_with_timing_it_locks_again_and_leaves_a_gap(tmp_path, tro
 @pytest.mark.parametrize("from_edge", [-3000, -300, -20, 0, 20])
 def test_a_slip_by_whole_pulses_stops_the_run_before_any_wrong_record(tmp_path, from_edge):
     run = simulate(60_000)
-    edge = run.tags.times.searchsorted(int(run.sift(tmp_path)[4].pulses[-1]) * 999.99)
+    edge = run.tags.times.searchsorted(int(run.sift(tmp_path)[2].pulses[-1]) * 999.99)
     slipped = run.with_tags(run.tags.times + 1000 * (np.arange(len(run.tags)) >= edge + from_edge))
     batches = []
     with pytest.raises(InputError, match="the lock is lost after pulse") as caught:
