@@ -11,7 +11,7 @@ from qkdpost_services.readings import Block, StatusMap, clock, percent, scaled
 
 POINTS = 100
 RECENT_BLOCKS = 10
-_SPANS = {"100": POINTS, "1k": 10**3, "10k": 10**4, "all": 10**18}
+_SPANS = {"100": POINTS, "1k": 10**3, "10k": 10**4, "all": None}
 
 _HEAD = (
     tag("link", rel="stylesheet", href="page.css"),
@@ -20,10 +20,10 @@ _HEAD = (
 )
 
 
-def overview(status: StatusMap, silent_s: float, history: History, span: int) -> Html:
-    """The link at a glance, with charts of the last `span` blocks."""
+def overview(status: StatusMap, silent_s: float, history: History, span: int | None) -> Html:
+    """The link at a glance, with charts of the last `span` blocks, or of all."""
     last, shown = status["blocks"], readings.shown_block(status)
-    first = max(1, last - span + 1)
+    first = max(1, last - span + 1) if span else 1
     stretches = history.sample(first, last, POINTS)
     axis = charts.time_axis(stretches, status["time"]) if stretches else None
     choice = _span_choice(span, stride(last - first + 1, POINTS))
@@ -134,12 +134,12 @@ def _open_tile(block: Block | None) -> Html:
     )
 
 
-def _span_choice(span: int, step: int) -> Content:
+def _span_choice(span: int | None, step: int) -> Content:
     links = [
-        tag("a", text, href=f"./?last={blocks}", aria_current="true" if blocks == span else None)
-        for text, blocks in _SPANS.items()
+        tag("a", text, href=f"./?last={n or 'all'}", aria_current="true" if n == span else None)
+        for text, n in _SPANS.items()
     ]
-    return tag("span.spans", f"1 in {step:,} of the last" if step > 1 else "last", links, "blocks")
+    return tag("span.spans", "blocks:", links, f"(1 in {step:,} drawn)" if step > 1 else None)
 
 
 def _block_form() -> Html:

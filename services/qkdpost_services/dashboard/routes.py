@@ -59,7 +59,8 @@ class Routes:
         asked, failure = dict(parse_qsl(query)), HTTPStatus.BAD_REQUEST
         try:
             if path == "/":
-                span = _number("last", asked.get("last", str(pages.POINTS)))
+                last = asked.get("last", str(pages.POINTS))
+                span = None if last == "all" else _number("last", last)
                 failure = HTTPStatus.SERVICE_UNAVAILABLE  # only the ledger can fail now
                 return _page(pages.overview(status, silent_s, self._history, span))
             block = _number("id", asked.get("id", ""))

@@ -149,7 +149,8 @@ def test_each_alert_fires_on_its_own_trouble_and_none_on_a_sound_link(rig, tmp_p
         ("/block?id=" + "9" * 5000, 400, "whole number"),
         ("/block", 400, "whole number"),
         ("/?last=0", 400, "whole number"),
-        ("/?last=1000000000000000000", 200, "Recent blocks"),
+        ("/?last=1e18", 200, "Recent blocks"),
+        ("/?last=all", 200, 'aria-current="true">all'),
     ],
     ids=lambda value: str(value)[:24],
 )
