@@ -99,7 +99,7 @@ def test_binding_beyond_loopback_in_clear_is_refused(option, config_path, qkdpos
 def test_the_explicit_flag_allows_it_with_a_warning(config_path):
     with RunningService(config_path, "--insecure", publish="tcp://*:*") as service:
         assert service.serving["publish"].startswith("tcp://0.0.0.0:")
-        assert "No curve" in service.status()["warnings"][0]["text"]
+        assert "No CURVE" in service.status()["warnings"][0]["text"]
 
 
 def test_only_loopback_and_ipc_are_local():

@@ -171,6 +171,19 @@ def test_a_publisher_that_restarts_is_not_mistaken_for_a_bad_message(small_confi
             assert service.wait_until(lambda status: status["records"] == 2)["bad_messages"] == 0
 
 
+def test_a_lasting_fault_is_one_warning_and_a_flood_is_counted_but_not_all_logged(service, dealer):
+    with service.producer("s") as producer:
+        producer.send(range(500), KEY * 500, warnings=["bench"])
+    assert [entry["text"][:14] for entry in service.status()["warnings"]] == [
+        "Block 1: bench",
+        "Block 1: The b",
+    ]
+    for _ in range(300):
+        dealer.send(b"nonsense")
+    assert service.wait_for_log("more warnings were counted but not logged")["count"] > 0
+    service.wait_until(lambda status: status["bad_messages"] == 300)
+
+
 def test_a_bad_request_gets_an_error_and_the_next_is_served(service, context):
     client = raw_socket(context, zmq.REQ)
     client.connect(service.options["control"])

@@ -7,6 +7,9 @@ from collections import deque
 import structlog
 from structlog.typing import FilteringBoundLogger, Processor
 
+from qkdpost import Result
+from qkdpost.results import cautions
+
 _WARNINGS_KEPT = 20
 _WARNINGS_A_SECOND = 20
 
@@ -45,15 +48,30 @@ class Journal:
         self.log = log
         self._recent: deque[dict[str, object]] = deque(maxlen=_WARNINGS_KEPT)
         self._this_second = 0
+        self._lasting: set[str] = set()
 
     def warn(self, event: str, detail: str, **context: object) -> None:
         self._this_second += 1
         if self._this_second <= _WARNINGS_A_SECOND:
             self.log.warning(event, detail=detail, **context)
-            text = f"{event.capitalize()}: {detail}"
+            text = f"{event[0].upper()}{event[1:]}: {detail}"
             if self._recent and self._recent[-1]["text"] == text:
                 self._recent.pop()
             self._recent.append({"time": time.time(), "text": text})
+
+    def block(self, result: Result) -> None:
+        """Log a result. A fault that lasts over many blocks is a warning once, at its start."""
+        shown = {key: result.get(key) for key in ("block", "status", "length_bits", "reason")}
+        self.log.info("block", **{key: value for key, value in shown.items() if value is not None})
+        if result["status"] != "provisional":
+            return
+        faults = {text: text for text in cautions(result)}
+        if "reason" in result:
+            faults["no key"] = result["reason"]
+        for fault, text in faults.items():
+            if fault not in self._lasting:
+                self.warn(f"block {result['block']}", text)
+        self._lasting = set(faults)
 
     def next_second(self) -> None:
         if (unlogged := self._this_second - _WARNINGS_A_SECOND) > 0:

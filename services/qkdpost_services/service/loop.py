@@ -12,7 +12,6 @@ from structlog.typing import FilteringBoundLogger
 
 from qkdpost import Config, InputError, Result, StorageError
 from qkdpost.formats import wire
-from qkdpost.results import cautions
 from qkdpost_services import addresses
 from qkdpost_services.bookkeeper import Bookkeeper
 from qkdpost_services.curve import Socket
@@ -137,11 +136,7 @@ class Service:
     def _publish(self, result: Result) -> None:
         if self._sockets.publish:
             self._sockets.publish.send_multipart([wire.BLOCK, wire.pack(result)])
-        block, status = result["block"], result["status"]
-        self._log.info("block", block=block, status=status, length_bits=result["length_bits"])
-        if status == "provisional":
-            for text in filter(None, [result.get("reason"), *cautions(result)]):
-                self._journal.warn(f"block {block}", text)
+        self._journal.block(result)
 
     def _answer(self, control: Socket) -> None:
         if (frames := receive(control, keep=8)) is None:
