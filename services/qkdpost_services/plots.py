@@ -10,7 +10,7 @@ import numpy as np
 
 from qkdpost import InputError
 from qkdpost_services.extras import require_extra
-from qkdpost_services.planning.files import write_whole
+from qkdpost_services.outputs import write_whole
 from qkdpost_services.planning.sweep import Point, Sweep
 
 if TYPE_CHECKING:

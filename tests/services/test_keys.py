@@ -126,7 +126,7 @@ def test_amplify_refuses_without_using_up_the_seed(block, key, seed, words, ledg
 
 def test_amplify_never_overwrites_its_inputs(ledger, qkdpost_cli):
     files = "--key", "key", "--seed", "seed", "--out", "key", "--ledger", ledger, "--block", 1
-    assert "would overwrite" in qkdpost_cli("amplify", *files, code=2).stderr
+    assert "named twice" in qkdpost_cli("amplify", *files, code=2).stderr
 
 
 def test_the_example_ends_with_two_equal_keys_of_the_published_length(tmp_path):

@@ -8,6 +8,7 @@ from qkdpost.results import cautions
 from qkdpost_services.amplification import amplify
 from qkdpost_services.cli.options import FILE, json_option, whole
 from qkdpost_services.ledger.seeds import SeedRegister
+from qkdpost_services.outputs import check_distinct
 from qkdpost_services.terminal import note, print_json
 
 
@@ -43,9 +44,7 @@ def command(
         warnings = cautions(result)
     elif ledger or block or not (length and key_bits):
         raise click.UsageError("give either --ledger and --block, or --length and --key-bits")
-    for kept in filter(None, (key, seed, ledger)):
-        if out.exists() and kept.exists() and out.samefile(kept):
-            raise InputError(f"--out {out}: would overwrite {kept}")
+    check_distinct(key, seed, ledger, out)
 
     key_bytes, seed_bytes = _read_key(key, key_bits), _read_seed(seed, key_bits + length - 1)
     with private_file(out) as file:  # opened first, so that a bad --out does not use up the seed

@@ -5,9 +5,9 @@ from pathlib import Path
 import click
 
 from qkdpost.sifting import cut_key
-from qkdpost_services.cli.distinct import check_distinct
 from qkdpost_services.cli.options import FILE, json_option, whole
 from qkdpost_services.ledger import LedgerReader
+from qkdpost_services.outputs import check_distinct
 from qkdpost_services.terminal import note, print_json
 
 

@@ -6,7 +6,7 @@ from qkdpost import InputError
 from qkdpost_services.cli.options import FILE
 from qkdpost_services.dashboard import report
 from qkdpost_services.ledger.history import History
-from qkdpost_services.planning.files import write_whole
+from qkdpost_services.outputs import check_distinct, write_whole
 from qkdpost_services.terminal import note, progress_bar
 
 
@@ -20,9 +20,8 @@ def command(path: Path, out: Path) -> None:
         raise InputError(f"--out {out}: must end in .html")
     if not out.parent.is_dir():
         raise InputError(f"--out {out}: the folder {out.parent} does not exist")
+    check_distinct(path, out)
     with History(path) as history:
-        if out.exists() and out.samefile(path):
-            raise InputError(f"--out {out}: is the ledger itself")
         totals, stretches = history.totals(), []
         with progress_bar("reading blocks", totals.blocks) as advance:
             for stretch in history.stretches(totals.blocks, report.POINTS):

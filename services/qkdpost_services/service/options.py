@@ -5,6 +5,7 @@ from pathlib import Path
 
 from qkdpost import InputError
 from qkdpost_services.curve import ServerKeys
+from qkdpost_services.outputs import check_distinct
 
 
 @dataclass(frozen=True)
@@ -26,5 +27,4 @@ class ServiceOptions:
             raise InputError("the service has no input: give --subscribe or --ingest")
         if self.ingest and not self.ledger:
             raise InputError("--ingest needs --ledger: it acknowledges only what is on disk")
-        if self.ledger and self.record and self.ledger.resolve() == self.record.resolve():
-            raise InputError(f"{self.ledger}: --ledger and --record must be different files")
+        check_distinct(self.ledger, self.record)
