@@ -17,7 +17,7 @@ def check_distinct(*paths: Path | None) -> None:
 
 
 def write_whole(path: Path, content: bytes) -> None:
-    """Replace a file that is no secret in one step. It keeps its mode, or gets that of any new file."""
+    """Replace a file that is no secret, in one step. It keeps its mode, or gets the usual one."""
     umask = os.umask(0o077)
     os.umask(umask)
     mode = path.stat().st_mode & 0o777 if path.exists() else 0o666 & ~umask

@@ -87,7 +87,7 @@ def test_the_report_does_not_grow_with_the_ledger(tmp_path):
     ("ledger", "out", "words"),
     [
         ("ledger", "ledger", "must end in .html"),
-        ("ledger", "link.html", "is the named twice"),
+        ("ledger", "link.html", "named twice"),
         ("ledger", "nowhere/r.html", "does not exist"),
         ("missing", "old.html", "no such ledger"),
     ],
