@@ -28,6 +28,8 @@ _DECODERS = {
 FORMATS = tuple(_DECODERS)
 
 _MAGICS = {ptu_header.MAGIC: "ptu", qutag.MAGIC: "qutag"}
+_GZIP_MAGIC = b"\x1f\x8b\x08"
+_TEXT_FORMATS = "csv", "s15-hex"
 
 
 class TagReader:
@@ -60,7 +62,15 @@ class TagReader:
         marked = next((name for magic, name in _MAGICS.items() if head.startswith(magic)), None)
         if stated and marked and stated != marked:
             raise self.source.error(f"starts as a {marked} file does, but --format is {stated}")
-        if found := stated or marked or ("csv" if is_table(self.source.name) else None):
+        found = stated or marked or ("csv" if is_table(self.source.name) else None)
+        # A format with no header may start with gzip's bytes by chance, so its name must agree.
+        may_be_packed = not found or found == "ptu" or self.source.name.lower().endswith(".gz")
+        if head.startswith(_GZIP_MAGIC) and may_be_packed and found not in _TEXT_FORMATS:
+            raise self.source.error(
+                "is gzipped, which only --format csv and s15-hex may be: unpack it, "
+                "or pipe it in with `gunzip -c` and give - as the file"
+            )
+        if found:
             return found
         raise self.source.error(
             f"nothing in it tells its format: pass --format, one of {', '.join(FORMATS)}"

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qkdpost.errors import show
-from qkdpost.formats.table import CutRowError, open_table
+from qkdpost.errors import InputError, show
+from qkdpost.formats.table import CutRowError, NoHeaderError, Table, open_table
 from qkdpost.formats.text import Text, decode
 from qkdpost.timetags.s15 import Words, decode_words, swap_halves
 from qkdpost.timetags.source import Source
@@ -17,17 +17,33 @@ _MAX_LINE_BYTES = 2**16
 
 def read_csv(source: Source) -> Iterator[Tags]:
     """Times are whole picoseconds."""
-    with open_table(source, [_TIME_COLUMNS, "channel"], name=source.name) as table:
-        time = next(name for name in _TIME_COLUMNS if name in table.columns)
-        try:
+    try:
+        with open_table(source, [_TIME_COLUMNS, "channel"], name=source.name) as table:
+            time = _time_column(table, source)
             for chunk in table:
                 times, channels = chunk.signed(time), chunk.signed("channel")
                 if (bad := (channels <= SYNC) | (channels >= 2**31)).any():
                     raise chunk.error(int(bad.argmax()), "channel", "must fit in 32 bits")
                 source.tally["records"] += len(chunk)
                 yield Tags(times, channels.astype(np.int32))
-        except CutRowError as error:
-            source.warn(f"the file is cut: {str(error).removeprefix(f'{source.name}: ')}")
+    except NoHeaderError as error:
+        # Merely renaming a column of nanoseconds would make it pass.
+        ended = str(error) + "." * (not str(error).endswith("?"))
+        raise InputError(f"{ended} Times must be whole picoseconds: convert other units") from None
+    except CutRowError as error:
+        source.warn(f"the file is cut: {str(error).removeprefix(f'{source.name}: ')}")
+
+
+def _time_column(table: Table, source: Source) -> str:
+    """A heading that states the unit goes before one that does not."""
+    found = [name for name in _TIME_COLUMNS if name in table.columns]
+    first, *rivals = [name for name in found if name.endswith("_ps")] or found
+    if rivals:
+        raise source.error(
+            f"the header has both {show(table.columns[first])} and "
+            f"{show(table.columns[rivals[0]])}: name only the tags' own times time_ps"
+        )
+    return first
 
 
 def read_s15_hex(source: Source) -> Iterator[Tags]:

@@ -164,3 +164,30 @@ def test_a_tables_name_tells_its_format(tmp_path):
     (path := tmp_path / "Bob.CSV.gz").write_bytes(gzip.compress(b"time,channel\n5,1\n"))
     with open_tags(path) as reader:
         assert summarize(reader)["clicks"] == {"1": 1}
+
+
+@pytest.mark.parametrize("format", [None, "ptu", "swabian", "qutag", "s15", "s15-legacy"])
+def test_a_gzipped_binary_file_is_named_as_such(tmp_path, format):
+    (path := tmp_path / "bob.gz").write_bytes(gzip.compress(QUTAG_HEADER))
+    with pytest.raises(InputError, match=r"is gzipped.*unpack it"), open_tags(path, format):
+        pass
+
+
+def test_a_first_time_that_looks_like_gzip_is_still_a_time():
+    assert decoded(b"\x1f\x8b\x08" + bytes(5) + b"\1\0", "qutag") == [(0x088B1F, 1)]
+
+
+@pytest.mark.parametrize("header", [b"Time (ns),channel", b"t [s],channel", b"100,1"])
+def test_a_csv_in_another_unit_is_told_to_convert_it(header):
+    with pytest.raises(InputError, match=r"[.?] Times must be whole picoseconds: convert"):
+        decoded(header + b"\n200,2\n", "csv")
+
+
+@pytest.mark.parametrize("header", [b"time,timestamp", b"Time (ps),timestamp_ps"])
+def test_a_csv_with_two_columns_that_could_be_the_times_is_refused(header):
+    with pytest.raises(InputError, match="the header has both"):
+        decoded(header + b",channel\n5,100,1\n", "csv")
+
+
+def test_the_column_that_states_picoseconds_holds_the_times():
+    assert decoded(b"time,timestamp_ps,channel\n12:30,100,1\n", "csv") == [(100, 1)]

@@ -23,6 +23,7 @@ a caller may catch that, keep the rows before it, and warn.
 
 from qkdpost.formats.table.cells import CutRowError
 from qkdpost.formats.table.chunk import Chunk
+from qkdpost.formats.table.header import NoHeaderError
 from qkdpost.formats.table.reader import Table, open_table
 
-__all__ = ["Chunk", "CutRowError", "Table", "open_table"]
+__all__ = ["Chunk", "CutRowError", "NoHeaderError", "Table", "open_table"]

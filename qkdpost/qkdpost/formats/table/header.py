@@ -15,6 +15,10 @@ MAX_HEADER_BYTES = 2**16
 _SEPARATORS = b",", b";", b"\t", b"|", b" "
 
 
+class NoHeaderError(InputError):
+    """No line names all the required columns."""
+
+
 def heading_key(heading: str) -> str:
     """What counts in a column's name: `Alice's basis` and `aliceBasis` are `alice_basis`."""
     return re.sub(r"['’]s\b|[\W_]", "", heading.casefold()).replace("μ", "mu")
@@ -99,19 +103,19 @@ def _checked(layout: Layout, wanted: dict[str, str], above: list[bytes]) -> Layo
     return layout
 
 
-def _no_header(closest: Layout, required: Sequence[Sequence[str]], empty: bool) -> InputError:
+def _no_header(closest: Layout, required: Sequence[Sequence[str]], empty: bool) -> NoHeaderError:
     needed = "these columns: " + "; ".join(" or ".join(group) for group in required)
     if not closest.columns:
         fault = (
             "is empty" if empty else f"has no header in its first {MAX_LINES_ABOVE_HEADER} lines"
         )
-        return InputError(f"{closest.name}: {fault}; a header must name {needed}")
+        return NoHeaderError(f"{closest.name}: {fault}; a header must name {needed}")
     missing = _unmet(required, closest) or ()
     ours = set(closest.columns.values())
     others = [decode(cell) for index, cell in enumerate(closest.headings) if index not in ours]
     slip = next(filter(None, (nearest(column, others) for column in _columns(missing))), None)
     hint = f"is {show(slip)} a slip for it?" if slip else f"it must name {needed}"
-    return InputError(
+    return NoHeaderError(
         f"{closest.name}: line {closest.line}: the header lacks the column "
         f"{' or '.join(missing)}; {hint}"
     )
