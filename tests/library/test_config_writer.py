@@ -33,3 +33,9 @@ def test_one_number_stands_for_equal_ones_and_defaults_are_left_out():
     assert "intensity_tolerance = 0.02\n" in text
     assert "key_detections = 1_000_000\n" in text
     assert "[security]" not in text
+
+
+def test_each_detector_gets_a_line_of_its_own():
+    detectors = [{"channel": n, "basis": "XZ"[n // 2], "bit": n % 2} for n in range(4)]
+    text = config_text(make_config(sift={"detectors": detectors}))
+    assert '\n    { channel = 2, basis = "Z", bit = 0 },\n' in text

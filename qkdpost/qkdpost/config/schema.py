@@ -3,6 +3,7 @@
 import contextlib
 import math
 import numbers
+import re
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Annotated, Any, Self
@@ -160,5 +161,11 @@ def _explain(failure: ValidationError, table: object) -> str:
     place = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in path)[1:]
     if error["type"] == "missing":
         return f"{place} is missing; it is required"
-    rule = str(cause) if cause else error["msg"].replace("Input should", "must")
+    rule = str(cause) if cause else _plain_rule(error["msg"])
     return f"{place} = {show(value)}: {rule}" if place else f"{show(value)}: {rule}"
+
+
+def _plain_rule(message: str) -> str:
+    """pydantic writes out every zero of a limit such as 1e-100."""
+    rule = message.replace("Input should", "must")
+    return re.sub(r"\b(0\.0{4,}1|10{7,})$", lambda limit: f"{float(limit[0]):.0e}", rule)

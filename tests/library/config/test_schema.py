@@ -1,7 +1,9 @@
 import re
+from typing import Annotated
 
 import numpy as np
 import pytest
+from pydantic import Field
 
 from qkdpost import BlockRule, InputError, Link
 from qkdpost.config.schema import Number, Settings
@@ -43,3 +45,12 @@ def test_a_list_is_refused_if_both_its_readings_keep_the_rules(tmp_path):
     path.write_text("delays = [0,4, 0,15]")
     with pytest.raises(InputError, match=r"'\[0,4, 0,15\]' may mark decimals or separate numbers"):
         Delays.parse(read_toml(path), "delays.toml")
+
+
+@pytest.mark.parametrize(("value", "limit"), [(0, "1e-100"), (1e16, "1e+15")])
+def test_a_limit_with_many_zeros_is_shown_with_an_exponent(value, limit):
+    class Limited(Settings):
+        size: Annotated[Number, Field(ge=1e-100, le=1e15)]
+
+    with pytest.raises(InputError, match=f"or equal to {re.escape(limit)}$"):
+        Limited(size=value)
