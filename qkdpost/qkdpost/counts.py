@@ -43,7 +43,7 @@ class Counts(Link):
     eps_sec: Epsilon = 1e-10
     eps_cor: Epsilon = 1e-15
     ec_efficiency: Efficiency = 1.16
-    leak_bits: Annotated[Whole, Field(ge=0, lt=2**63)] | None = None
+    leak_bits: Annotated[Whole, Field(ge=0, le=10**18)] | None = None
     leak_estimated: bool = False
     """Marks a `leak_bits` that is a forecast, as in the counts of a provisional result."""
 
@@ -80,8 +80,26 @@ class Counts(Link):
         """The key basis's error rate where it is known, else the test basis's, else None."""
         if self.key.errors is not None and self.key_bits:
             return sum(self.key.errors) / self.key_bits
+        return self.test_error_rate
+
+    @property
+    def test_error_rate(self) -> float | None:
         known = sum(self.test.detections) - self.test.unknown
         return sum(self.test.errors) / known if known else None
+
+    @property
+    def key_looks_unflagged(self) -> bool:
+        """No key errors at all, where the test basis's rate would give over a hundred.
+
+        A sender that forgets to mark the key's outcomes as unknown looks like this.
+        """
+        none = self.key.errors is not None and not any(self.key.errors)
+        return none and self.key_bits * (self.test_error_rate or 0) > 100
+
+    @property
+    def leak_is_too_small(self) -> bool:
+        """Under half the Shannon limit, as when bytes are reported for bits."""
+        return self.error_rate is not None and self.leak < self.shannon_leak / 2
 
     @property
     def shannon_leak(self) -> float:

@@ -41,4 +41,6 @@ def suggest(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word: the nearest known one, or else all of them."""
     names = list(known)
     match = nearest(word, names)
+    if not names:
+        return "none is expected here"
     return f"did you mean {match!r}?" if match else f"choose from {', '.join(names)}"

@@ -4,6 +4,7 @@ import math
 from itertools import pairwise
 
 from qkdpost.bounds.terms import Bound, Fault
+from qkdpost.bounds.weights import Source
 from qkdpost.counts import Counts
 
 _HIGH_ERROR_RATE = 0.08
@@ -52,6 +53,14 @@ NEEDS_KEY_ERRORS = (
     "A final one-decoy length needs the key basis's errors per intensity. "
     "Report them with the leak (key.errors in a counts file)."
 )
+KEY_LOOKS_UNFLAGGED = (
+    "The key basis shows no errors at all, and the test basis many. If the key's outcomes are "
+    "unknown, set bit 7 of their codes: this forecast allows for no leak."
+)
+LEAK_TOO_SMALL = "The leak is under half the Shannon limit. If it is in bytes, the length is wrong."
+_CHECK_SETTINGS = (
+    "Check the intensities' order and probabilities: if they are wrong, so is the length."
+)
 
 
 def unknown_outcomes(count: int) -> str:
@@ -61,11 +70,28 @@ def unknown_outcomes(count: int) -> str:
     )
 
 
-def gains_out_of_order(counts: Counts) -> str | None:
-    """A warning if a weaker intensity is detected more often than a brighter one, by over 6σ.
+def misfit(counts: Counts, source: Source, bounds: dict[str, Bound]) -> str | None:
+    """Why the detections do not fit the configured source, if they do not.
 
-    This catches swaps of close intensities, which the bounds would quietly reward.
+    Beyond what is impossible, this flags what no passive channel does. Wrong settings look like
+    that, and the bounds would quietly reward them.
     """
+    decoy = bounds.get("joint") or bounds.get("one-decoy")
+    if decoy and decoy.fault == Fault.IMPOSSIBLE:
+        return IMPOSSIBLE
+    if decoy and not decoy.fault:
+        # Loss favours multi-photon pulses, so single photons have their largest share without any.
+        share = float(decoy.single_photons or 0) / counts.key_bits
+        if share * (1 - source.tau0) > source.tau1:
+            return (
+                f"The counts make {share:.0%} of the raw key single photons, more than even a "
+                f"lossless link gives. {_CHECK_SETTINGS}"
+            )
+    return _gains_out_of_order(counts)
+
+
+def _gains_out_of_order(counts: Counts) -> str | None:
+    """Whether a weaker intensity is detected more often than a brighter one, by over 6σ."""
     detections = map(sum, zip(counts.key.detections, counts.test.detections, strict=True))
     rows = sorted(zip(counts.intensities, counts.probabilities, detections, strict=True))
     for (weak, p_weak, n_weak), (bright, p_bright, n_bright) in pairwise(rows):
@@ -73,7 +99,7 @@ def gains_out_of_order(counts: Counts) -> str | None:
         if n_weak - both * share > 6 * math.sqrt(both * share * (1 - share)) + 6:
             return (
                 f"Pulses of intensity {weak:g} are detected more often than those of {bright:g}. "
-                "Check the order and the probabilities: if they are wrong, so is the length."
+                f"{_CHECK_SETTINGS}"
             )
     return None
 
@@ -102,8 +128,7 @@ def no_key(method: str, bound: Bound, counts: Counts) -> str:
 
 
 def _advice(counts: Counts) -> str:
-    known = sum(counts.test.detections) - counts.test.unknown
-    rate = max(counts.error_rate or 0, sum(counts.test.errors) / max(known, 1))
+    rate = max(counts.error_rate or 0, counts.test_error_rate or 0)
     if rate > _HIGH_ERROR_RATE:
         return f"{rate:.1%} errors is too many: check the alignment, and look for an eavesdropper."
     if counts.final and counts.leak > 2 * counts.shannon_leak + 1000:

@@ -54,7 +54,8 @@ def key_length(counts: Counts, method: str | None = None) -> Result:
     """
     chosen = Security(method=method).method or default_method(len(counts.intensities))
     source, seen, tolerance = bound_inputs(counts)
-    methods = _all_methods(counts, source, seen, tolerance)
+    bounds = _all_bounds(counts, source, seen, tolerance)
+    methods = _side_by_side(counts, bounds)
     result = Result(
         block=None,
         stream=None,
@@ -73,8 +74,7 @@ def key_length(counts: Counts, method: str | None = None) -> Result:
     )
     if "reason" in methods[chosen]:
         result["reason"] = methods[chosen]["reason"]
-    impossible = any(entry.get("reason") == reasons.IMPOSSIBLE for entry in methods.values())
-    if misfit := reasons.IMPOSSIBLE if impossible else reasons.gains_out_of_order(counts):
+    if misfit := reasons.misfit(counts, source, bounds):
         result["misfit"] = misfit
     return result
 
@@ -113,6 +113,11 @@ def cautions(result: Result) -> list[str]:
             f"This length is above the joint bound's, and {method} can give too long a key "
             "(docs/theory.md). Use guarded."
         )
+    counts = Counts(**result["counts"])
+    if result["length_bits"] and counts.key_looks_unflagged and not counts.final:
+        found.append(reasons.KEY_LOOKS_UNFLAGGED)
+    if result["length_bits"] and counts.leak_is_too_small:
+        found.append(reasons.LEAK_TOO_SMALL)
     return found + result["warnings"]
 
 
@@ -145,22 +150,20 @@ def _sorted_source(mu: tuple[float, ...], p: tuple[float, ...]) -> tuple[list[in
     return order, Source(np.take(mu, order), np.take(p, order))
 
 
-def _all_methods(
+def _all_bounds(
     counts: Counts, source: Source, seen: Observed, tolerance: Floats
-) -> dict[str, MethodResult]:
-    obstacles = {name: _obstacle(name, counts) for name in METHODS}
-    usable = [name for name in METHODS if not obstacles[name]]
+) -> dict[str, Bound]:
+    usable = [name for name in METHODS if not _obstacle(name, counts)]
     if not any(counts.intensity_tolerance):
-        bounds = evaluate(usable, source, seen)
-    elif margins_overlap(source, tolerance):
-        bounds = {}
-    else:
-        bounds = worst_case(usable, source, tolerance, seen)
+        return evaluate(usable, source, seen)
+    return {} if margins_overlap(source, tolerance) else worst_case(usable, source, tolerance, seen)
 
+
+def _side_by_side(counts: Counts, bounds: dict[str, Bound]) -> dict[str, MethodResult]:
     methods = {
         name: _describe(name, bounds[name], counts)
         if name in bounds
-        else no_length(obstacles[name] or reasons.MARGINS_OVERLAP)
+        else no_length(_obstacle(name, counts) or reasons.MARGINS_OVERLAP)
         for name in METHODS
     }
     for entry in methods.values():

@@ -17,13 +17,14 @@ def finalize(result: Result, leak_bits: int, key_errors: Sequence[int] | None = 
     name = f"block {result['block']}"
     if result["status"] == "discarded":
         raise InputError(f"{name} was discarded, so it cannot be finalized")
+    before = Counts.parse(result["counts"], name)
     reported: dict[str, Any] = result["counts"] | {"leak_bits": leak_bits, "leak_estimated": False}
-    if key_errors is not None:
+    provisional = result["status"] == "provisional"
+    if key_errors is not None or (provisional and before.key_looks_unflagged):
         reported["key"] = reported["key"] | {"errors": key_errors}
     counts = Counts.parse(reported, name)
 
-    if result["status"] == "final":
-        before = Counts.parse(result["counts"], name)
+    if not provisional:
         if (counts.leak, counts.key.errors) != (before.leak, before.key.errors):
             raise InputError(
                 f"{name} is already final with leak_bits = {before.leak} and key_errors = "
@@ -31,7 +32,7 @@ def finalize(result: Result, leak_bits: int, key_errors: Sequence[int] | None = 
                 f"{show(counts.key.errors)}. Discard it if the first report was wrong."
             )
         return result
-    if counts.error_rate is not None and counts.leak < counts.shannon_leak / 2:
+    if counts.leak_is_too_small:
         raise InputError(
             f"{name}: leak_bits = {counts.leak}: must be at least half the Shannon limit, which is "
             f"{counts.shannon_leak:,.0f} bits for {counts.key_bits:,} bits at "

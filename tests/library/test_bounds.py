@@ -219,6 +219,14 @@ def test_a_swap_of_close_intensities_is_flagged_though_the_counts_are_possible()
     assert "detected more often" in swapped["misfit"]
 
 
+def test_misordered_probabilities_are_flagged_and_honest_links_are_not():
+    misordered = key_length(Counts(**EXAMPLE | {"probabilities": [0.25, 0.3, 0.45]}))
+    assert misordered["length_bits"] / key_length(Counts(**EXAMPLE))["length_bits"] > 1.75
+    assert "lossless" in misordered["misfit"]
+    for seed in range(300):
+        assert "misfit" not in key_length(plausible_counts(seed, 2 if seed % 4 == 0 else None))
+
+
 def test_an_uncovered_length_of_method_iv_comes_with_a_caution():
     cases = json.loads((Path(__file__).parent / "vectors" / "keylength.json").read_text())
     [counts] = [Counts(**case["counts"]) for case in cases if "close" in case["name"]]

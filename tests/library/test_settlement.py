@@ -1,6 +1,7 @@
 import pytest
 
 from qkdpost import Counts, InputError, key_length
+from qkdpost.results import cautions
 from qkdpost.settlement import discard, finalize
 from support.blocks import EXAMPLE, plausible_counts
 
@@ -41,6 +42,21 @@ def test_one_decoy_cannot_be_finalized_without_key_errors():
     with pytest.raises(InputError, match="key_errors is missing"):
         finalize(result, counts.leak)
     assert finalize(result, counts.leak, counts.key.errors)["length_bits"] > 0
+
+
+def test_flags_that_claim_a_flawless_key_do_not_switch_the_check_of_the_leak_off():
+    flawless = {"key": EXAMPLE["key"] | {"errors": [0, 0, 0]}, "leak_bits": None}
+    result = key_length(Counts(**EXAMPLE | flawless))
+    assert "set bit 7" in cautions(result)[0]
+    with pytest.raises(InputError, match="Shannon"):
+        finalize(result, 24_000)
+    final = finalize(result, 200_000)
+    assert "errors" not in final["counts"]["key"]
+    assert finalize(final, 200_000) == final
+
+
+def test_counts_with_a_leak_in_bytes_come_with_a_caution():
+    assert "in bytes" in cautions(key_length(Counts(**EXAMPLE | {"leak_bits": 24_000})))[0]
 
 
 def test_a_discarded_block_has_no_key_and_stays_discarded():

@@ -110,8 +110,9 @@ def test_amplify_writes_a_private_key_of_the_final_length_under_one_seed_only(
         (5, KEY, SEED, "holds blocks 1 to 4"),
         (1, KEY + b"\0", SEED, "002 bytes"),
         (1, KEY, SEED[: BITS // 8], "seed"),
+        (1, KEY, bytes(len(SEED)), "all zeros"),
     ],
-    ids=["provisional", "discarded", "empty", "unknown", "key size", "short seed"],
+    ids=["provisional", "discarded", "empty", "unknown", "key size", "short seed", "zeros"],
 )
 def test_amplify_refuses_without_using_up_the_seed(block, key, seed, words, ledger, qkdpost_cli):
     with pytest.raises(InputError, match=words):
@@ -122,6 +123,16 @@ def test_amplify_refuses_without_using_up_the_seed(block, key, seed, words, ledg
     assert words in qkdpost_cli("amplify", *files, "--block", block, code=2).stderr
     assert not list(ledger.parent.glob("*secret*"))
     assert amplify(KEY, OTHER_SEED, ledger=ledger, block=1)
+
+
+def test_amplify_refuses_a_block_that_does_not_fit_its_settings(tmp_path):
+    wrong = make_config(block={"key_detections": BITS}, link={"probabilities": [0.25, 0.3, 0.45]})
+    with Bookkeeper(wrong, tmp_path / "l") as book:
+        book.accept(batches("s", *records(make_config(), 500_000), 500_000)[0])
+        book.commit()
+        assert book.ledger.finalize(1, LEAK)["length_bits"] > 0
+    with pytest.raises(InputError, match="cannot be trusted"):
+        amplify(KEY, SEED, ledger=tmp_path / "l", block=1)
 
 
 def test_amplify_never_overwrites_its_inputs(ledger, qkdpost_cli):

@@ -58,7 +58,7 @@ def wild_counts(draw):
         key=basis(),
         test=basis(),
         eps_sec=draw(st.floats(1e-100, 0.99)),
-        leak_bits=draw(st.none() | st.integers(0, 2**62)),
+        leak_bits=draw(st.none() | st.integers(0, 10**18)),
     )
 
 

@@ -23,6 +23,8 @@ class SeedRegister(LedgerReader):
             )
         if not result["length_bits"]:
             raise InputError(f"block {block} has no key to keep. {result.get('reason')}")
+        if "misfit" in result:
+            raise InputError(f"block {block}'s length cannot be trusted. {result['misfit']}")
         return result
 
     def claim(self, block: int, digest: str) -> None:
