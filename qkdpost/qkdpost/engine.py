@@ -41,7 +41,7 @@ class Engine:
 
     def __init__(self, config: Config, progress: Progress | None = None) -> None:
         self.progress = progress or Progress()
-        self._terms = Terms.of(config)
+        self.terms = Terms.of(config)
         self._bad_codes = (len(config.link.intensities) <= ALL_CODES & INTENSITY).astype(np.int64)
 
     @property
@@ -60,10 +60,10 @@ class Engine:
         Raises InputError, and takes nothing from the batch, if any of it is invalid or not new,
         or if it would close more than `max_blocks` blocks.
         """
-        if batch.link is not None and (difference := self._terms.link.difference(batch.link)):
+        if batch.link is not None and (difference := self.terms.link.difference(batch.link)):
             raise InputError(difference)
         admission = admit(batch, self.position(batch.stream))
-        cutter = _Cutter(batch, admission, self._checked_histogram(batch), self._terms)
+        cutter = _Cutter(batch, admission, self._checked_histogram(batch), self.terms)
         if max_blocks is not None and len(batch) > max_blocks:
             cutter.check_blocks(max_blocks)
 
@@ -101,7 +101,7 @@ class Engine:
             index = int(self._bad_codes[batch.codes].argmax())
             raise InputError(
                 f"record {index}: intensity = {batch.codes[index] & INTENSITY}: must be an index "
-                f"from 0 to {len(self._terms.link.intensities) - 1} into link.intensities"
+                f"from 0 to {len(self.terms.link.intensities) - 1} into link.intensities"
             )
         return counted
 
@@ -112,7 +112,7 @@ class Engine:
 
     def _block_for(self, stream: str) -> OpenBlock:
         if self.progress.open_block is None:
-            self.progress.open_block = OpenBlock(stream, self._terms)
+            self.progress.open_block = OpenBlock(stream, self.terms)
         return self.progress.open_block
 
 

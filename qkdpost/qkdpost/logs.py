@@ -44,10 +44,11 @@ def replay_log(
     advance: Callable[[int], None] = lambda read_bytes: None,
 ) -> Iterator[list[Result]]:
     """Feed one log to the engine, yielding the blocks that each of its entries closes."""
+    replayer = Replayer(engine, lambda text: note(f"{path}: {text}"))
     read, counted = 0, engine.progress.records
     for number, entry in enumerate(_entries(path, link, stream, note, advance)):
         try:
-            results = apply(engine, entry)
+            results = replayer.apply(entry)
         except InputError as error:
             raise InputError(f"{path}: entry {number}: {error}") from None
         read += len(entry) if isinstance(entry, Batch) else 0
@@ -56,23 +57,45 @@ def replay_log(
         note(f"{path}: skipped {skipped:,} records whose stream was already counted past them")
 
 
-def apply(engine: Engine, entry: Entry) -> list[Result]:
-    """Do again what a log's entry recorded, as far as it is new to the engine."""
-    if isinstance(entry, Checkpoint):
-        saved = None if entry.open_block is None else OpenBlock.from_map(entry.open_block)
-        return engine.adopt(entry.stream, entry.position, saved)
-    if isinstance(entry, Close):
-        block = engine.open_block
-        same = block is not None and Close(block.stream, block.segments[-1][1]) == entry
-        return [result] if same and (result := engine.close()) else []
+class Replayer:
+    """Does again what one log's entries recorded, as far as it is new to the engine."""
 
-    position = engine.position(entry.stream)
-    new = entry.after(position.last_pulse)
-    numbered_anew = entry.seq is not None and entry.seq >= position.next_seq
-    if len(new) == len(entry) and numbered_anew:
-        return engine.feed(new)
-    # A longer copy of a counted log is cut into other batches, so only its pulses tell what is new.
-    return engine.feed(replace(new, seq=None)) if len(new) else []
+    def __init__(self, engine: Engine, note: Callable[[str], None]) -> None:
+        self._engine, self._note = engine, note
+        self._next_seq: dict[str, int] = {}
+
+    def apply(self, entry: Entry) -> list[Result]:
+        if isinstance(entry, Batch):
+            return self._feed(entry)
+        if isinstance(entry, Checkpoint):
+            return self._adopt(entry)
+        block = self._engine.open_block
+        same = block is not None and Close(block.stream, block.segments[-1][1]) == entry
+        return [result] if same and (result := self._engine.close()) else []
+
+    def _feed(self, batch: Batch) -> list[Result]:
+        # Another copy of the run may have been cut into other batches. So pulses tell what is new,
+        # and only this log's own numbering tells what was lost.
+        position = self._engine.position(batch.stream)
+        new = batch.after(position.last_pulse)
+        if batch.seq is None:
+            return self._engine.feed(new) if len(new) else []
+        lost = batch.seq - self._next_seq.get(batch.stream, position.next_seq)
+        self._next_seq[batch.stream] = batch.seq + 1
+        if not len(new) and (len(batch) or batch.seq < position.next_seq):
+            return []
+        seq = position.next_seq + (max(0, lost) if len(new) == len(batch) else 0)
+        return self._engine.feed(new if seq == new.seq else replace(new, seq=seq))
+
+    def _adopt(self, checkpoint: Checkpoint) -> list[Result]:
+        block, terms = None, self._engine.terms
+        if checkpoint.open_block is not None:
+            block = OpenBlock.from_map(checkpoint.open_block)
+            block.terms = replace(block.terms, link=terms.link)  # with the config's tolerance
+        results = self._engine.adopt(checkpoint.stream, checkpoint.position, block)
+        if block and block is self._engine.open_block and block.terms != terms:
+            self._note("its first block began earlier, and keeps its own method, ε and rule")
+        return results
 
 
 def streams_in(path: Path, link: Link, stream: str | None) -> set[str]:

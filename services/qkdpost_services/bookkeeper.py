@@ -17,7 +17,8 @@ from qkdpost.streams import Position
 from qkdpost_services.ledger.writer import Ledger
 from qkdpost_services.recorder import Recorder
 
-MAX_BLOCKS_PER_BATCH = 2048
+MAX_BLOCKS_PER_BATCH = 10_000
+"""A tenth as many with a tolerance, whose search makes each block ten times slower."""
 _MAX_UNWRITTEN_BYTES = 8 * 2**20
 
 
@@ -27,6 +28,7 @@ class Bookkeeper:
     def __init__(self, config: Config, ledger: Path | None, record: Path | None = None) -> None:
         self._closed_blocks: list[Result] = []
         self._changed = False
+        self._max_blocks = MAX_BLOCKS_PER_BATCH // (10 if any(config.link.tolerances) else 1)
         self._recorder: Recorder | None = None
         self._recorded_stream: str | None = None
         with ExitStack() as stack:
@@ -62,7 +64,7 @@ class Bookkeeper:
     def accept(self, batch: Batch) -> None:
         """Count a batch, or raise InputError and take nothing from it."""
         before = self.engine.position(batch.stream)
-        self.take(self.engine.feed(batch, max_blocks=MAX_BLOCKS_PER_BATCH))
+        self.take(self.engine.feed(batch, max_blocks=self._max_blocks))
         if self._recorder:
             if batch.stream != self._recorded_stream and before != Position():
                 self._recorder.append(Checkpoint(batch.stream, before, None))
@@ -116,20 +118,30 @@ class Bookkeeper:
                 f"{recorder.path}: holds records that were not recorded with {self.ledger.path}. "
                 "Give --record a new file."
             )
-        for entry in recorder.recover(offset or recorder.offset):
-            self.take(logs.apply(self.engine, entry))
+        # The last block may have been closed while the ledger was at rest. That close comes before
+        # anything that the log is ahead by, which was never acknowledged and so can go.
+        unlogged = self._last_close() if offset else None
+        replayer = logs.Replayer(self.engine, note=lambda text: None)
+        for entry in recorder.recover(offset or recorder.offset, keep_rest=not unlogged):
+            self.take(replayer.apply(entry))
             if self.commit_due:
                 self.commit()
-        self.take([])
+        self._changed = True
         self.commit()  # the ledger must know the log before the log grows
-        last_id = self.ledger.totals().blocks
-        if offset and last_id and (last := self.ledger.block(last_id))["closed_by"] == "request":
-            recorder.append(_close_of(last))  # it may have been closed while the ledger was at rest
+        if unlogged:
+            recorder.append(unlogged)
         if block := self.engine.progress.open_block:
             position = self.engine.position(block.stream)
             recorder.append(Checkpoint(block.stream, position, block.to_map()))
             self._recorded_stream = block.stream
-        self.take([])
+        self._changed = True
+
+    def _last_close(self) -> Close | None:
+        """The close on request that the ledger ends with, if it ends with one."""
+        if self.engine.open_block or not (last_id := self.ledger.totals().blocks):
+            return None
+        last = self.ledger.block(last_id)
+        return _close_of(last) if last["closed_by"] == "request" else None
 
 
 def _close_of(result: Result) -> Close:

@@ -55,8 +55,8 @@ class Recorder:
         """What `recover` cut from the log's end."""
         return self._reader.torn
 
-    def recover(self, offset: int) -> Iterator[qkdlog.Entry]:
-        """The whole entries from `offset` on. A torn end is then cut off."""
+    def recover(self, offset: int, *, keep_rest: bool) -> Iterator[qkdlog.Entry]:
+        """The whole entries from `offset` on, if they are to be kept. The rest is then cut off."""
         if offset > self.size:
             raise InputError(
                 f"{self.path}: has {self.size:,} bytes, but {offset:,} were recorded: it was cut "
@@ -64,7 +64,7 @@ class Recorder:
             )
         self._reader.seek(offset)
         self.offset = offset
-        for entry in self._reader.entries():
+        for entry in self._reader.entries() if keep_rest else ():
             self.offset = self._reader.offset
             yield entry
         self._file.truncate(self.offset)
@@ -78,6 +78,8 @@ class Recorder:
         """Put the appended entries on disk. After a StorageError it can be tried again."""
         if not self._pending:
             return
+        if self.size < self.offset:
+            raise StorageError(f"{self.path}: was cut short while in use; restart with a new log")
         try:
             end = self._write_pending()
             os.fsync(self._file.fileno())

@@ -93,7 +93,7 @@ def test_fuzzed_entries_with_sound_checksums_never_crash():
         counter, refused = Engine(CONFIG), refused + 1
         with contextlib.suppress(InputError):
             for found in [*read(log_of()[0] + entry)[0], BATCHES[1]]:
-                logs.apply(counter, found)
+                logs.Replayer(counter, print).apply(found)
             counter.close()
             refused -= 1
     assert 1000 < refused < 3000
@@ -107,6 +107,29 @@ def test_replay_gives_the_blocks_of_the_engine_and_skips_what_it_has_seen(tmp_pa
     with pytest.warns(UserWarning, match="skipped 90 records"):
         results = list(replay(short, longer, config=CONFIG))
     assert results == fed(Engine(CONFIG), batch("s", 0, pulses, codes))
+
+
+@pytest.mark.filterwarnings("ignore:.*skipped")
+def test_losses_come_from_each_logs_own_numbering(tmp_path):
+    def segments(*logs_entries):
+        paths = [tmp_path / f"{index}.qkdlog" for index in range(len(logs_entries))]
+        for path, entries in zip(paths, logs_entries, strict=True):
+            path.write_bytes(log_of(*entries)[0])
+        return next(replay(*paths, config=CONFIG, flush=True))["segments"]
+
+    singly = [batch("s", seq, [seq]) for seq in range(6)]
+    assert segments(singly, [batch("s", 0, [5, 10]), batch("s", 3, [40])]) == [[0, 10], [40, 40]]
+    assert segments([batch("s", 0, range(4))], singly) == [[0, 5]]
+
+
+def test_a_block_begun_before_the_log_takes_the_configs_tolerance(tmp_path):
+    counter, path = Engine(CONFIG), tmp_path / "a.qkdlog"
+    counter.feed(batch("s", 0, [1]))
+    path.write_bytes(log_of(Checkpoint("s", counter.position("s"), counter.open_block.to_map()))[0])
+    stricter = make_config(link={"intensity_tolerance": 0.05})
+    with pytest.warns(UserWarning, match="keeps its own method"):
+        [result] = replay(path, config=stricter, flush=True)
+    assert result["counts"]["intensity_tolerance"] == 0.05
 
 
 def test_a_recorded_close_applies_to_its_own_block_only(tmp_path):

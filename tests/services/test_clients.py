@@ -5,7 +5,8 @@ import pytest
 import zmq
 
 from qkdpost import InputError, QkdpostError
-from qkdpost_services import Producer
+from qkdpost_services import NoAnswer, Producer, Subscriber
+from qkdpost_services.clients.base import own_batches
 from support import make_config
 from support.service import PATIENCE, raw_socket, reply
 
@@ -68,6 +69,7 @@ def test_a_restarted_producer_skips_what_was_counted_whatever_its_batches(servic
     with service.producer("s") as producer:
         producer.send(range(70), [0x80] * 70)
     with service.producer("s") as producer:
+        assert producer.resume() == 69
         for start in 0, 50, 100:
             gaps = [(75, 79)] * (start == 50)
             pulses = [pulse for pulse in range(start, start + 50) if not 75 <= pulse <= 79]
@@ -83,6 +85,21 @@ def test_a_caller_may_reuse_its_arrays_and_send_any_number_of_records(service):
             producer.send(pulses, codes)
             pulses += np.uint64(len(pulses))
     assert service.status()["records"] == 4_500_000
+
+
+def test_a_gap_travels_with_the_record_after_it():
+    pulses = np.append(np.arange(150_000), np.arange(200_000, 210_000))
+    gaps = [(150_000, 199_999), (300_000, 300_001)]
+    parts = own_batches("s", None, pulses, np.zeros(len(pulses), np.uint8), gaps, ())
+    assert [list(part.gaps) for part in parts] == [[], [], gaps]
+
+
+def test_a_subscriber_that_cannot_catch_up_says_so(service):
+    send_blocks(service, 1, 1)
+    with Subscriber(service.options["publish"], service.options["ingest"]) as subscriber:
+        results = subscriber.blocks(timeout=1.5)
+        with pytest.raises(NoAnswer, match=service.options["ingest"]):
+            next(results)
 
 
 def test_a_producer_stops_at_a_refusal(service):

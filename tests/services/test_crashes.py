@@ -128,6 +128,9 @@ def test_a_log_begun_in_mid_block_replays_alone_or_after_its_forerunner(tmp_path
 def test_a_close_while_the_service_was_stopped_reaches_the_log(tmp_path):
     ledger, log = tmp_path / "ledger", tmp_path / "log"
     count(ledger, log, PARTS[:1])
+    behind = ledger.read_bytes()
+    count(ledger, log, PARTS[1:2])  # as if it crashed before the ledger had this batch
+    ledger.write_bytes(behind)
     with Bookkeeper(CONFIG, ledger) as book:
         book.ledger.close_block()
     assert count(ledger, log, PARTS[1:])[0] == list(replay(log, config=CONFIG))
@@ -142,6 +145,14 @@ def test_a_log_of_another_ledger_or_one_cut_short_is_refused_and_left_alone(tmp_
     with pytest.raises(InputError, match="cut short"):
         count(ledger, log, [])
     assert log.read_bytes() == short
+
+
+def test_a_log_that_is_truncated_in_use_stops_the_commit(tmp_path):
+    with Bookkeeper(CONFIG, tmp_path / "ledger", tmp_path / "log") as book:
+        (tmp_path / "log").write_bytes(b"")
+        book.accept(PARTS[0])
+        with pytest.raises(StorageError, match="cut short while in use"):
+            book.commit()
 
 
 def stalled_then_recovers(service, dealer, mend):

@@ -172,6 +172,14 @@ def test_a_database_of_another_kind_or_version_is_refused(statement, words, conf
             open_it(path)
 
 
+def test_a_damaged_row_of_a_ledger_is_named(service, qkdpost_cli):
+    with service.producer("s") as producer:
+        producer.send(range(100), [0x80] * 100)
+    with closing(sqlite3.connect(service.options["ledger"], isolation_level=None)) as db:
+        db.execute("UPDATE blocks SET result = '{'")
+    assert "damaged" in qkdpost_cli("blocks", "--ledger", service.options["ledger"], code=2).stderr
+
+
 def test_init_writes_a_config_that_is_valid_and_never_overwrites(qkdpost_cli, tmp_path):
     qkdpost_cli("init")
     assert read_config(tmp_path / "link.toml").method == "guarded"

@@ -90,6 +90,20 @@ def test_on_subscribe_lost_batches_are_gaps_and_nothing_counts_twice_across_rest
     assert json_lines(replayed.stdout) == live
 
 
+def test_a_publisher_that_restarts_its_numbering_or_leaps_in_it_leaves_a_gap(small_config, context):
+    source, address = hardware(context)
+    with RunningService(small_config, subscribe=address) as service:
+        source.recv()
+        for seq, pulse in (0, 1), (1, 2), (0, 10), (1, 11), (2, 12):
+            source.send_multipart(batch_frames("s", seq, [pulse], KEY))
+        for stream in "abc":
+            source.send_multipart(batch_frames(stream, 2**63 - 1, [1], KEY))
+        service.wait_until(lambda status: status["records"] == 6)
+        first = service.blocks()[0]
+    assert first["segments"] == [[1, 2], [12, 12]]
+    assert "old batch numbers" in first["warnings"][0]
+
+
 def test_ingest_counts_only_the_batch_in_turn_and_says_where_to_resend_from(service, dealer):
     def answer(frames):
         dealer.send_multipart(frames)
@@ -99,6 +113,7 @@ def test_ingest_counts_only_the_batch_in_turn_and_says_where_to_resend_from(serv
     assert answer(resume) == (b"ack", {"stream": "s", "next": 0})
     assert answer(batch_frames("s", 0, [1, 2], KEY * 2)) == (b"ack", {"stream": "s", "next": 1})
     assert answer(batch_frames("s", 0, [1, 2], KEY * 2))[1]["next"] == 1
+    assert "new id" in service.wait_for_log("stream sent again")["detail"]
     assert answer(batch_frames("s", 2, [9], KEY))[1]["next"] == 1
     for seq, pulses, words in (1, [2, 3], "counted twice"), (0, [7, 8], "new stream id"):
         kind, refusal = answer(batch_frames("s", seq, pulses, KEY * 2))
@@ -193,6 +208,7 @@ def test_a_bad_request_gets_an_error_and_the_next_is_served(service, context):
         ([msgpack.packb({"op": "finalise"})], "did you mean 'finalize'"),
         ([msgpack.packb({"op": []})], "op = []"),
         ([msgpack.packb({"op": "blocks", "after": 2**64 - 1})], "after = 18446744073709551615"),
+        ([msgpack.packb({"op": "close", "block": 1})], "block = 1: unknown key"),
         ([msgpack.packb({"op": "finalize", "block": 1})], "leak_bits is missing"),
         ([msgpack.packb({"op": "discard", "block": 1, "reason": "x"})], "no blocks yet"),
     ]:
@@ -267,6 +283,7 @@ def test_bad_options_exit_2_and_harm_no_file(options, words, config_path, qkdpos
     before = config_path.read_bytes()
     assert words in qkdpost_cli("serve", "--config", config_path, *options, code=2).stderr
     assert config_path.read_bytes() == before
+    assert list(config_path.parent.iterdir()) == [config_path]
 
 
 def test_an_address_in_use_is_refused(small_config, qkdpost_cli, tmp_path_factory):

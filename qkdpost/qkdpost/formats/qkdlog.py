@@ -158,7 +158,8 @@ class LogReader:
             self._tear(len(rest))
             return None
 
-        map_start, size = 9 * sizes[1], sum(sizes) + 8 * sizes[1] + _CRC.size
+        map_bytes, records = sizes
+        map_start, size = 9 * records, 9 * records + map_bytes + _CRC.size
         body = memoryview(self._file.read(size))
         if len(body) < size:
             self._tear(len(head) + len(body))

@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -89,13 +90,16 @@ def own_batches(
         link,
     )
     check_rising(whole.pulses)
+    # A gap travels with the record after it, so that no lost batch can hide it.
+    firsts = np.array([first for first, _ in whole.gaps], dtype=np.uint64)
+    following = np.minimum(whole.pulses.searchsorted(firsts), max(len(whole) - 1, 0))
     for start in range(0, max(len(whole), 1), BATCH_RECORDS):
         part = slice(start, start + BATCH_RECORDS)
         yield replace(
             whole,
             pulses=whole.pulses[part].copy(),
             codes=whole.codes[part].copy(),
-            gaps=() if start else whole.gaps,
+            gaps=tuple(compress(whole.gaps, (part.start <= following) & (following < part.stop))),
         )
 
 

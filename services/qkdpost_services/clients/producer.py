@@ -85,6 +85,16 @@ class Producer(Client):
             self._wait(_WINDOW_BATCHES, _WINDOW_RECORDS)
             self.skipped += len(batch) - self._queue(batch)
 
+    def resume(self) -> int | None:
+        """The last pulse that the service has counted on this stream, if any.
+
+        If you cannot send again all that follows it, declare the rest as a gap.
+        """
+        self.flush()
+        self._ask_position()
+        self.flush()
+        return self._counted_to
+
     def flush(self) -> None:
         """Wait until everything that was sent is on the service's disk."""
         self._wait(0, 0)

@@ -1,6 +1,5 @@
 """The client of --publish. It fetches what it missed through --control."""
 
-import contextlib
 import math
 import time
 from collections.abc import Iterator
@@ -35,18 +34,23 @@ class Subscriber(Client):
     def blocks(self, after: int = 0, *, timeout: float | None = None) -> Iterator[Result]:
         """Every block with an id above `after`, once and in order, for as long as you iterate.
 
-        It outlasts restarts of the service. Raises NoAnswer if it hears nothing, not even a
-        heartbeat, for `timeout` seconds.
+        It outlasts restarts of the service. Raises NoAnswer if it hears no heartbeat, or cannot
+        fetch what it missed, for `timeout` seconds.
         """
-        behind = True
+        patience = math.inf if timeout is None else timeout
+        behind, level_at = True, time.monotonic()
         while True:
-            if behind:
-                with contextlib.suppress(NoAnswer):  # the next heartbeat brings us back here
+            try:
+                if behind:
                     self._note_status(self._control.status())
                     for result in self._control.blocks(after):
                         after += 1
                         yield result
-            kind, message = self._receive(math.inf if timeout is None else timeout)
+                level_at = time.monotonic()
+            except NoAnswer:  # the next heartbeat brings us back here
+                if time.monotonic() - level_at > patience:
+                    raise
+            kind, message = self._receive(patience)
             if kind == wire.STATUS:
                 self._note_status(message)
                 behind = message["blocks"] > after

@@ -55,7 +55,7 @@ class LedgerReader:
     def block(self, block: int) -> Result:
         """One block's latest result."""
         for (text,) in self._query("SELECT result FROM blocks WHERE id = ?", block):
-            result: Result = json.loads(text)
+            result: Result = self._decode(text)
             return result
         last = self.totals().blocks
         held = f"blocks 1 to {last}" if last else "no blocks yet"
@@ -73,14 +73,20 @@ class LedgerReader:
         page, size = [], 0
         query = "SELECT result FROM blocks WHERE id > ? ORDER BY id LIMIT ?"
         for (text,) in self._query(query, after, PAGE_BLOCKS):
-            page.append(json.loads(text))
+            page.append(self._decode(text))
             if (size := size + len(text)) > PAGE_BYTES:
                 break
         return page
 
     def _state(self, key: str) -> Any:
         rows = list(self._query("SELECT value FROM state WHERE key = ?", key))
-        return json.loads(rows[0][0]) if rows else None
+        return self._decode(rows[0][0]) if rows else None
+
+    def _decode(self, text: str) -> Any:
+        try:
+            return json.loads(text)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{self.path}: is damaged: a row is not JSON: {error}") from None
 
     def _query(self, query: str, *values: object) -> Iterator[Any]:
         with schema.refusing(self.path):

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-from qkdpost import Result, settlement
+from qkdpost import InputError, Result, settlement
 from qkdpost.blocks import OpenBlock
 from qkdpost.engine import Progress
 from qkdpost.streams import Position
@@ -28,6 +28,10 @@ class Ledger(LedgerReader):
     """The one writer of a ledger, which it creates if need be."""
 
     def __init__(self, path: str | os.PathLike[str], *, durable: bool = True) -> None:
+        if not (folder := Path(path).resolve().parent).is_dir():
+            raise InputError(f"{path}: the folder {folder} does not exist")
+        if Path(path).exists():  # leave no lock beside a file that is something else
+            schema.connect(Path(path), "mode=rw", patience=30).close()
         # SQLite has locks of its own on the ledger itself, which closing ours would release.
         self._lock = os.open(f"{Path(path).resolve()}.lock", os.O_RDWR | os.O_CREAT, 0o666)
         try:
@@ -133,7 +137,7 @@ class Ledger(LedgerReader):
 
     def _stored_position(self, stream: str) -> Position | None:
         rows = list(self._query("SELECT position FROM streams WHERE id = ?", stream))
-        return Position.from_map(json.loads(rows[0][0])) if rows else None
+        return Position.from_map(self._decode(rows[0][0])) if rows else None
 
 
 class _Positions:

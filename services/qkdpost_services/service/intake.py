@@ -1,15 +1,17 @@
 """From a producer's message to the bookkeeper, and the replies that wait for the disk."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from qkdpost import Batch, InputError, Link
 from qkdpost.errors import show
 from qkdpost.formats import wire
+from qkdpost.streams import Position
 from qkdpost_services.bookkeeper import Bookkeeper
 from qkdpost_services.service.journal import Journal
 
 _SESSIONS_KEPT = 1024
+_SENT_AGAIN = "what was counted of {} is skipped. If these are new records, give them a new id."
 
 
 @dataclass
@@ -29,6 +31,7 @@ class Intake:
         self._book, self._link, self._journal = book, link, journal
         self.tally = Tally()
         self.stream: str | None = None
+        self._passed_over = ("", 0)
         self._sessions: dict[str, str] = {}
         self._acks: dict[tuple[bytes, str], str | None] = {}
         self._refusals: list[list[bytes]] = []
@@ -40,12 +43,14 @@ class Intake:
                 raise InputError("a resume belongs on --ingest")
             position = self._book.engine.position(batch.stream)
             self.tally.repeated_batches += position.repeats(batch)
-            self._count(batch)
+            if (batch.seq or 0) < position.next_seq and not position.repeats(batch):
+                self._passed_over = batch.stream, int(batch.pulses[-1])
+            self._count(self._with_passed_over(batch, position))
         except InputError as error:
             self.note_bad_message("--subscribe", str(error))
             return
         if lost := (batch.seq or 0) - position.next_seq:
-            self.tally.lost_batches += lost
+            self.tally.lost_batches = min(self.tally.lost_batches + lost, 2**63)  # fits msgpack
             detail = f"{lost:,} before batch {batch.seq} of stream {show(batch.stream)}"
             self._journal.warn("batches lost", detail)
 
@@ -68,6 +73,8 @@ class Intake:
                 raise InputError("another producer has taken this stream over")
             if position.repeats(batch):
                 self.tally.repeated_batches += 1
+                if seq == 0:
+                    self._journal.warn("stream sent again", _SENT_AGAIN.format(show(batch.stream)))
             elif seq <= position.next_seq:
                 self._count(batch)
         except InputError as error:
@@ -93,6 +100,17 @@ class Intake:
     def note_bad_message(self, socket: str, why: str, **context: object) -> None:
         self.tally.bad_messages += 1
         self._journal.warn("message refused", why, socket=socket, **context)
+
+    def _with_passed_over(self, batch: Batch, position: Position) -> Batch:
+        """A publisher that restarts its `seq` loses records without skipping a number."""
+        stream, pulse = self._passed_over
+        last = -1 if position.last_pulse is None else position.last_pulse
+        if stream != batch.stream or not (len(batch) and last < pulse < int(batch.pulses[0])):
+            return batch
+        warning = "Records came under old batch numbers, and are left out of the segments."
+        return replace(
+            batch, gaps=(*batch.gaps, (pulse, pulse)), warnings=(*batch.warnings, warning)
+        )
 
     def _count(self, batch: Batch) -> None:
         self._book.accept(batch)

@@ -100,11 +100,14 @@ class Service:
         self._log.info("stopped", records=progress.records, blocks=progress.blocks)
 
     def _take_turn(self, source: Socket, take: Callable[[list[wire.Frame]], None]) -> None:
-        ends = time.monotonic() + _TURN_SECONDS
-        # Room for the sender's id, and for one frame too many.
-        while frames := receive(source, keep=wire.MAX_FRAMES + 2):
-            take(frames)
-            if self._book.commit_due or time.monotonic() >= ends:
+        ends, taken = time.monotonic() + _TURN_SECONDS, 0
+        while time.monotonic() < ends and not self._book.commit_due:
+            # Room for the sender's id, and for one frame too many.
+            if frames := receive(source, keep=wire.MAX_FRAMES + 2):
+                take(frames)
+                taken += 1
+            # A sender that does not wait for each answer has more on the way: spare a commit.
+            elif taken < 2 or not source.poll(1):
                 return
 
     def _take_from_producer(self, frames: list[wire.Frame]) -> None:
@@ -181,8 +184,9 @@ class Service:
         for address in filter(None, used):
             if not (options.keys or addresses.is_local(address)):
                 self._journal.warn("no CURVE", f"whoever controls {address} can decide key lengths")
-        if not (options.ledger or options.record):
-            self._log.info("no --ledger: blocks and counts will not outlast this process")
+        if not options.ledger:
+            lost = "finalize and discard" if options.record else "blocks and counts"
+            self._log.info(f"no --ledger: a restart will forget {lost}")
         subscribe = {"subscribe": options.subscribe} if options.subscribe else {}
         self._log.info("serving", **self.addresses, **subscribe)
 

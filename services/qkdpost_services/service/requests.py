@@ -11,7 +11,7 @@ from qkdpost.counts import PerIntensity
 from qkdpost.errors import show, suggest
 from qkdpost_services.bookkeeper import Bookkeeper
 
-Natural = Annotated[Whole, Field(ge=0, lt=2**63)]
+Natural = Annotated[Whole, Field(ge=0, le=10**18)]
 
 
 class _Blocks(Settings):
@@ -61,6 +61,7 @@ class Requests:
         return {"blocks": page, "more": after + len(page) < self._book.ledger.totals().blocks}
 
     def _close(self, fields: dict[str, Any]) -> dict[str, Any]:
+        Settings.parse(fields, "close")  # it takes none
         self._commit()  # so that nothing is closed while the disk is failing
         result = self._book.close_block()
         self._commit()
