@@ -17,6 +17,7 @@ def test_defaults():
         1e-15,
     )
     assert make_config(link=TWO).method == "one-decoy"
+    assert make_config(link={"key_basis": 1}).link.key_basis == "Z"
 
 
 @pytest.mark.parametrize(

@@ -59,10 +59,12 @@ def test_from_simulated_files_to_a_blocks_raw_key(tmp_path, config_path):
     assert f"{held['clicks']['3']:,}" in run("tags", "bob.ptu").stdout
 
     config = "--config", "bench.toml"
-    done = run("sift", "bob.ptu", "--pattern", "alice.npy", *config, "--out", "run.csv", *KEYS)
+    sift = "sift", "bob.ptu", "--pattern", "alice.npy", *config, *KEYS, "--out"
+    assert "counted twice" in run(*sift, "run.csv", code=2).stderr
+    done = run(*sift, "run.qkdlog")
     assert "chance does that well less than once in 1e" in done.stderr
     assert f"Of {sum(held['clicks'].values()):,} clicks" in done.stdout
-    replayed = run("replay", "run.csv", *config, "--flush", "--ledger", "ledger", "--json")
+    replayed = run("replay", "run.qkdlog", *config, "--flush", "--ledger", "ledger", "--json")
     (block,) = json_lines(replayed.stdout)
     cut = run("cut", "--key", "b.key", "--ledger", "ledger", "--block", 1, "--out", "b1", "--json")
     key_bits = sum(block["counts"]["key"]["detections"])

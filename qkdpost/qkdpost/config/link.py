@@ -11,6 +11,12 @@ from qkdpost.errors import show
 MAX_INTENSITIES = 16
 MAX_INTENSITIES_WITH_TOLERANCE = 6
 
+
+def _basis(value: object) -> str:
+    return {"0": "X", "1": "Z"}.get(str(value).strip()) or choose(value, "XZ")
+
+
+Basis = Annotated[str, BeforeValidator(_basis)]
 Probability = Annotated[Number, Field(gt=0, lt=1)]
 
 
@@ -24,7 +30,7 @@ class Link(Settings):
     intensity_tolerance: tuple[Annotated[Number, Field(ge=0, lt=1)], ...] = (0.0,)
     """Relative. One number stands for every intensity."""
     names: Annotated[tuple[str, ...], IS_LIST] | None = None
-    key_basis: Annotated[str, BeforeValidator(lambda value: choose(value, "XZ"))] = "X"
+    key_basis: Basis = "X"
     pulse_rate_hz: Annotated[Number, Field(ge=1e-3, le=1e15)] | None = None
 
     @field_validator("key_basis_probability", mode="before")

@@ -2,24 +2,21 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from qkdpost.config.schema import IS_LIST, Number, RuleError, Settings, Whole, choose
+from qkdpost.config.link import Basis
+from qkdpost.config.schema import IS_LIST, Number, RuleError, Settings, Whole
 from qkdpost.formats.numbers import parse_whole
 
 MAX_CHANNEL = 100_000
 MAX_DETECTORS = 64
 
 
-def _basis(value: object) -> str:
-    return {"0": "X", "1": "Z"}.get(str(value).strip()) or choose(value, "XZ")
-
-
 class Detector(Settings):
     """One of Bob's detectors: its input on the tagger, and the outcome that its click means."""
 
     channel: Annotated[Whole, Field(ge=-MAX_CHANNEL, le=MAX_CHANNEL)]
-    basis: Annotated[str, BeforeValidator(_basis)]
+    basis: Basis
     bit: Annotated[Whole, Field(ge=0, le=1)]
     delay_ps: Annotated[Whole, Field(ge=-(10**9), le=10**9)] = 0
     """How late its clicks arrive. It is subtracted from their times."""

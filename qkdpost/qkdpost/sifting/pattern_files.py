@@ -55,7 +55,7 @@ def _spooled(pieces: Iterable[States]) -> tuple[BinaryIO, int, None]:
 
 
 def _csv_states(name: str, link: Link) -> Iterator[States]:
-    bases, bits = ("basis", "alice_basis"), ("bit", "alice_bit")
+    bases, bits = ("alice_basis", "basis"), ("alice_bit", "bit")
     with open_table(name, [INTENSITY_COLUMNS, bases, bits], ["pulse"]) as table:
         basis, bit = (next(key for key in keys if key in table.columns) for keys in (bases, bits))
         next_pulse = None

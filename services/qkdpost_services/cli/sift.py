@@ -52,6 +52,11 @@ def command(
     """
     if not destination.chosen:
         raise click.UsageError("say where the records go: --out, --ingest or --publish")
+    if destination.out and destination.out.suffix.lower() == ".csv":
+        raise InputError(
+            f"--out {destination.out}: must be a .qkdlog. A CSV cannot hold the stream's id, "
+            "so its pulses could be counted twice."
+        )
     numbers = [key and pulses_path(key) for key in (alice_key, bob_key)]
     check_distinct(tags, pattern, destination.out, alice_key, bob_key, *numbers)
     with contextlib.ExitStack() as stack:

@@ -81,6 +81,11 @@ def test_a_bad_pattern_is_refused(tmp_path, name, content, message):
         states_of(path)
 
 
+def test_columns_named_for_alice_win(tmp_path):
+    (tmp_path / "alice.csv").write_text("intensity,basis,bit,alice_basis,alice_bit\n0,X,0,Z,1\n")
+    assert states_of(tmp_path / "alice.csv") == [0x30]
+
+
 def test_a_cut_npy_is_refused(tmp_path):
     np.save(path := tmp_path / "alice.npy", np.zeros(100, np.uint8))
     path.write_bytes(path.read_bytes()[:-1])
