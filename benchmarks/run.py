@@ -4,6 +4,7 @@ import importlib
 import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 from harness import Row
 
@@ -15,6 +16,14 @@ BENCHMARKS = (
 
 def _measure(name: str) -> list[Row]:
     return importlib.import_module(name).measure()
+
+
+def _ticks() -> tuple[int, int]:
+    """How long the cores have worked, and how long a virtual machine's host has held them up."""
+    if not (stat := Path("/proc/stat")).exists():
+        return 0, 0
+    user, nice, system, _, _, irq, soft, stolen = map(int, stat.read_text().split()[1:9])
+    return user + nice + system + irq + soft, stolen
 
 
 def _number(value: float) -> str:
@@ -36,11 +45,15 @@ def main(names: list[str]) -> None:
     if unknown := set(names) - set(BENCHMARKS):
         sys.exit(f"{', '.join(unknown)}: not a benchmark; choose from {', '.join(BENCHMARKS)}")
     for name in names or BENCHMARKS:
+        before = _ticks()
         # A process each, so that none inherits another's heap.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             rows = process.submit(_measure, name).result()
         print(f"\n### {name}\n\n| work | measured | baseline | ratio | target | met |")
         print("|---" * 6 + "|", *map(_line, rows), sep="\n", flush=True)
+        worked, stolen = (now - then for now, then in zip(_ticks(), before, strict=True))
+        if stolen > 0.03 * worked:
+            print(f"\nThe host withheld {stolen / (worked + stolen):.0%} of the CPU time.")
 
 
 if __name__ == "__main__":
