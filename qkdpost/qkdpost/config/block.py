@@ -11,7 +11,7 @@ class BlockRule(Settings):
     """Exactly one of the three is set. `seconds` run by the link's clock, not the computer's."""
 
     key_detections: Annotated[Whole, Field(ge=1, le=10**15)] | None = None
-    pulses: Annotated[Whole, Field(ge=1, le=10**18)] | None = None
+    pulses: Annotated[Whole, Field(ge=1, lt=2**63)] | None = None
     seconds: Annotated[Number, Field(gt=0, le=1e9)] | None = None
 
     @model_validator(mode="after")

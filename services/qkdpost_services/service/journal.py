@@ -61,9 +61,11 @@ class Journal:
 
     def block(self, result: Result) -> None:
         """Log a result. A fault that lasts over many blocks is a warning once, at its start."""
-        shown = {key: result.get(key) for key in ("block", "status", "length_bits", "reason")}
-        self.log.info("block", **{key: value for key, value in shown.items() if value is not None})
-        if result["status"] != "provisional":
+        status = result["status"]
+        self.log.info(
+            "block", block=result["block"], status=status, length_bits=result["length_bits"]
+        )
+        if status != "provisional":
             return
         faults = {text: text for text in cautions(result)}
         if "reason" in result:
