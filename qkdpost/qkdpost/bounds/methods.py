@@ -11,6 +11,7 @@ from qkdpost.bounds.terms import Bound, Fault, Floats, Mask, Observed, dot, requ
 from qkdpost.bounds.weights import Source
 from qkdpost.config.security import METHODS, unfit
 from qkdpost.errors import InputError, show, suggest
+from qkdpost.memory import keep_freed_memory
 
 
 def evaluate(methods: Iterable[str], source: Source, seen: Observed) -> dict[str, Bound]:
@@ -22,6 +23,9 @@ def evaluate(methods: Iterable[str], source: Source, seen: Observed) -> dict[str
         if why := unfit(name, len(source.mu)):
             raise InputError(why)
     needed = {part for name in names for part in _PARTS.get(name, (name,))}
+
+    if seen.N.ndim > 1:
+        keep_freed_memory()
 
     with np.errstate(all="ignore"):
         decoy_proof = one_decoy if len(source.mu) == 2 else joint

@@ -7,19 +7,21 @@ from qkdpost.bounds.weights import Source
 
 
 def runs(source: Source, m: Floats) -> tuple[Floats, Floats]:
-    """The values w, largest first, and how often each occurs: v₂ₙ occurs mₙ times."""
-    order = source.v2_descending
-    if order.ndim == 1:  # the same, and several times quicker for one block
-        return source.v2[order], m[order]
-    return np.take_along_axis(source.v2, order, 0), np.take_along_axis(m, order, 0)
+    """One block's values w, largest first, and how often each occurs: v₂ₙ occurs mₙ times."""
+    order = np.argsort(-source.v2, kind="stable")
+    return source.v2[order], m[order]
 
 
 def r_hat(source: Source, m: Floats, x: Floats, y: Floats) -> tuple[Floats, Mask]:
     """r̂, and whether A + lo stays positive along the whole sequence."""
-    w, count = runs(source, m)
+    w, count = source.v2, m
     step = count * (w - x)
-    A_end = y + (total(m) + 1) * x + np.cumsum(step, axis=0)
-    A_start = A_end - step
+    # A run starts where all those with a larger w have taken A. That spares sorting each block.
+    A_start = y + (total(m) + 1) * x + np.zeros_like(step)
+    for n in range(len(w)):
+        A_start[:n] += step[n] * (w[n] > w[:n])
+        A_start[n + 1 :] += step[n] * (w[n] >= w[n + 1 :])
+    A_end = A_start + step
     r_squared = total(y**2 * _run_integral(A_start, A_end, count, source.lo, source.hi))
     return np.sqrt(r_squared), np.minimum(A_start, A_end).min(axis=0) + source.lo > 0
 
@@ -38,6 +40,7 @@ def _run_integral(A_start: Floats, A_end: Floats, count: Floats, lo: Floats, hi:
     q = (A_end - A_start) * W / (a + b)  # a − b, multiplied out
     q2 = q * q
     # Near q = 0 the bracket cancels too, so there it is summed as Σ 2j/(2j + 1) q^2j.
-    series = q2 * (2 / 3 + q2 * (4 / 5 + q2 * (6 / 7 + q2 * (8 / 9 + q2 * (10 / 11)))))
-    bracket = np.where(q2 < 1e-3, series, 1 / (1 - q2) - np.arctanh(q) / q)
+    bracket = q2 * (2 / 3 + q2 * (4 / 5 + q2 * (6 / 7 + q2 * (8 / 9 + q2 * (10 / 11)))))
+    if (far := q2 >= 1e-3).any():
+        bracket = np.where(far, 1 / (1 - q2) - np.arctanh(q) / q, bracket)
     return count * (W * W / (a * b) + 4 / (a + b) * bracket)

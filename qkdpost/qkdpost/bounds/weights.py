@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qkdpost.bounds.terms import Floats, total, width
 
@@ -47,10 +46,6 @@ class Source:
     @cached_property
     def v2(self) -> Floats:
         return self.tau1 * self.scale * self._over_even_points[1]
-
-    @cached_property
-    def v2_descending(self) -> NDArray[np.intp]:
-        return np.argsort(-self.v2, axis=0, kind="stable")
 
     @cached_property
     def magnitude(self) -> Floats:

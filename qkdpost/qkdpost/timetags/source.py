@@ -11,11 +11,10 @@ from numpy.typing import DTypeLike, NDArray
 
 from qkdpost.errors import InputError
 from qkdpost.formats.text import Readable
+from qkdpost.memory import keep_freed_memory
 
 CHUNK_RECORDS = 2**17
 """Large enough to spread the cost of a numpy call, small enough for the cache."""
-
-_LARGE_BLOCK_BYTES = 30 * 2**20
 
 
 class Source:
@@ -49,9 +48,7 @@ class Source:
     def records(self, dtype: DTypeLike) -> Iterator[NDArray[Any]]:
         """The rest of the file as chunks of whole records. A chunk is counted once it is used."""
         size, rest = np.dtype(dtype).itemsize, b""
-        # Once it has freed a block this large, glibc keeps the chunks' memory for reuse. Without
-        # that, page faults take a third of the time.
-        np.empty(_LARGE_BLOCK_BYTES, np.uint8)
+        keep_freed_memory()
         while data := self.read(CHUNK_RECORDS * size):
             data = rest + data
             count = len(data) // size
