@@ -11,7 +11,7 @@ from pydantic import Field
 
 from qkdpost.config import BlockRule, Config, Link, Security
 from qkdpost.config.schema import Settings
-from qkdpost.counts import Count, Counts
+from qkdpost.counts import Count, Counts, KeyCounts, TestCounts
 from qkdpost.records import Codes, Pulse, PulseRange, in_key_basis
 from qkdpost.results import Result, key_length, placed, w_sequence_of
 
@@ -105,10 +105,15 @@ class OpenBlock:
         cells = self.histogram.reshape(4, 2, 2, 16)[..., : len(link.intensities)]
         key_basis = link.key_basis_bit
         key, test = (cells[:, basis, basis] for basis in (key_basis, 1 - key_basis))
-        return Counts(
-            **dict(link),
-            key={"detections": key.sum(axis=0), "errors": None if key[2:].any() else key[1]},
-            test={"detections": test.sum(axis=0), "errors": test[1], "unknown": test[2:].sum()},
+        key_errors = None if key[2:].any() else _whole(key[1])
+        unknown = int(test[2:].sum())
+        # Unchecked, since a histogram cannot break the rules and a result is waiting.
+        return Counts.model_construct(
+            **vars(link),
+            key=KeyCounts.model_construct(detections=_whole(key.sum(axis=0)), errors=key_errors),
+            test=TestCounts.model_construct(
+                detections=_whole(test.sum(axis=0)), errors=_whole(test[1]), unknown=unknown
+            ),
             eps_sec=security.eps_sec,
             eps_cor=security.eps_cor,
             ec_efficiency=security.ec_efficiency,
@@ -151,6 +156,10 @@ class OpenBlock:
         fields: dict[str, Any] = dict(saved)
         fields |= {"terms": Terms.of(saved.terms), "histogram": np.array(saved.histogram)}
         return cls(**fields)
+
+
+def _whole(per_intensity: Histogram) -> tuple[int, ...]:
+    return tuple(per_intensity.tolist())
 
 
 class _SavedBlock(Settings):

@@ -113,11 +113,15 @@ def cautions(result: Result) -> list[str]:
             f"This length is above the joint bound's, and {method} can give too long a key "
             "(docs/theory.md). Use guarded."
         )
-    counts = Counts(**result["counts"])
-    if result["length_bits"] and counts.key_looks_unflagged and not counts.final:
-        found.append(reasons.KEY_LOOKS_UNFLAGGED)
-    if result["length_bits"] and counts.leak_is_too_small:
-        found.append(reasons.LEAK_TOO_SMALL)
+    # Only a reported leak or flagged key errors can be in doubt.
+    if result["length_bits"] and (
+        result["status"] == "final" or "errors" in result["counts"]["key"]
+    ):
+        counts = Counts(**result["counts"])
+        if counts.key_looks_unflagged and not counts.final:
+            found.append(reasons.KEY_LOOKS_UNFLAGGED)
+        if counts.leak_is_too_small:
+            found.append(reasons.LEAK_TOO_SMALL)
     return found + result["warnings"]
 
 

@@ -7,7 +7,7 @@ They assume that settings are announced after a block's last pulse. Method IV ca
 than it claims, and γ̄ is an approximation; see docs/theory.md.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,9 +91,13 @@ _METHODS: dict[str, Callable[[Source, Observed, _TestBasis], tuple[Floats, Mask]
 }
 
 
-def bound(method: str, source: Source, seen: Observed) -> Bound:
-    """The key length by I, II, III, IV or best-of-four."""
-    z = _test_basis(source, seen, CHI[method])
+def bounds(methods: Collection[str], source: Source, seen: Observed) -> dict[str, Bound]:
+    """The key length by any of I, II, III, IV and best-of-four."""
+    sums = {chi: _test_basis(source, seen, chi) for chi in {CHI[name] for name in methods}}
+    return {name: _bound(name, source, seen, sums[CHI[name]]) for name in methods}
+
+
+def _bound(method: str, source: Source, seen: Observed, z: _TestBasis) -> Bound:
     if method == "best-of-four":
         e1, fault = _smallest([_error_bound(name, source, seen, z) for name in _METHODS])
     else:

@@ -38,14 +38,12 @@ def evaluate(methods: Iterable[str], source: Source, seen: Observed) -> dict[str
         )
         margin = _rounding_margin(source, seen)
 
-        bounds = {}
-        for name in needed:
-            if name in chau_ng.CHI:
-                raw = chau_ng.bound(name, source, seen)
-            elif name == "lim2014":
-                raw = lim2014.bound(source, seen)
-            else:
-                raw = decoy_proof.bound(source, seen, key_photons())
+        bounds = chau_ng.bounds(needed & chau_ng.CHI.keys(), source, seen)
+        if "lim2014" in needed:
+            bounds["lim2014"] = lim2014.bound(source, seen)
+        for name in needed & {"joint", "one-decoy"}:
+            bounds[name] = decoy_proof.bound(source, seen, key_photons())
+        for name, raw in bounds.items():
             bounds[name] = replace(
                 raw,
                 entropy=np.minimum(raw.entropy, seen.key_bits) - margin,

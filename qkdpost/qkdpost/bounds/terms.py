@@ -96,7 +96,7 @@ class Bound:
     test_errors: Floats | None = None
     """An upper bound on the single photons' errors in the test basis, likewise."""
 
-    @property
+    @cached_property
     def bits(self) -> Floats:
         """The length before rounding: negative short of a key, −∞ where there is a fault."""
         bits = self.entropy - self.cost

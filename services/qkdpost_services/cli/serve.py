@@ -1,3 +1,4 @@
+import gc
 import signal
 from pathlib import Path
 from typing import Any
@@ -46,4 +47,5 @@ def command(
     with Service(config, ServiceOptions(keys=keys, **options), log) as service:
         for number in signal.SIGINT, signal.SIGTERM:
             signal.signal(number, lambda *_: service.stop())
+        gc.freeze()  # so that no collection stops to walk the imported modules
         service.run()

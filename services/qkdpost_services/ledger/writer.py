@@ -51,6 +51,8 @@ class Ledger(LedgerReader):
         db = schema.connect(self.path, "mode=rwc", patience=1)
         with schema.refusing(self.path):
             db.execute("PRAGMA journal_mode = WAL")
+            # A checkpoint holds a result up by milliseconds. Let that be one block in 500, not 130.
+            db.execute("PRAGMA wal_autocheckpoint = 4000")
         with schema.transaction(db, self.path):
             if schema.is_empty(db):
                 for table in schema.TABLES:

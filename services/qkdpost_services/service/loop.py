@@ -12,6 +12,7 @@ from structlog.typing import FilteringBoundLogger
 
 from qkdpost import Config, InputError, Result, StorageError
 from qkdpost.formats import wire
+from qkdpost.memory import keep_freed_memory
 from qkdpost_services import addresses
 from qkdpost_services.bookkeeper import Bookkeeper
 from qkdpost_services.curve import Socket
@@ -68,6 +69,7 @@ class Service:
 
     def run(self) -> None:
         """Serve until `stop`. The open block stays open, in the ledger."""
+        keep_freed_memory()
         ingest, control = self._sockets.ingest, self._sockets.control
         subscription = self._sockets.subscription
         published = subscription and subscription.socket
