@@ -15,6 +15,7 @@ from qkdpost_services import Producer, curve
 from qkdpost_services.demonstration import demo_config
 
 UNIT, BARE = "M records/s", "bare pyzmq"
+LINK, WARM_UP, CLOSINGS = demo_config().link, 500, 2000
 
 
 def _throughput(work, size, batches, *options, encrypted=False, target=None, client=False):
@@ -42,37 +43,47 @@ def _with_client(address, sender, batches):
             producer.send(*sender.frames("", seq)[2:])
 
 
-def _delays(sender, listener, closings=2000):
-    """Milliseconds from sending a batch to hearing of the block that it closed."""
-    delays = []
-    for seq in range(closings):
-        frames = sender.frames("delays", seq)
+def _delays(sender, listener, closing_records):
+    """Milliseconds from sending a block's last records to hearing of it: the median and 99%.
+
+    Each block is one simulated batch, and the rest of it goes ahead. The first blocks are not
+    timed, since SQLite's write-ahead log is then still growing.
+    """
+    socket, delays = sender.socket, []
+    end = int(np.flatnonzero(in_key_basis(sender.drawn.codes, LINK))[-1]) + 1
+    split = max(1, end - closing_records)
+    for block in range(WARM_UP + CLOSINGS):
+        kind, _, pulses, codes = sender.frames("", block)
+        stream = f"closed by {closing_records}"
+        ahead, closing = (sender.frames(stream, 2 * block + part)[1] for part in (0, 1))
+        socket.send_multipart([kind, ahead, pulses[:split], codes[:split]])
+        socket.recv_multipart()
         start = time.perf_counter()
-        sender.socket.send_multipart(frames)
+        socket.send_multipart([kind, closing, pulses[split:end], codes[split:end]])
         while listener.recv_multipart()[0] != b"block":
             pass
         delays.append(1e3 * (time.perf_counter() - start))
-        if listener is not sender.socket:
-            sender.socket.recv_multipart()
-    return np.percentile(delays, [50, 99])
+        if listener is not socket:
+            socket.recv_multipart()
+    return np.percentile(delays[WARM_UP:], [50, 99])
 
 
-def _latency():
+def _latency(work, closing_records, most_ms=None):
     with TemporaryDirectory() as name, bare_peer(commit_and_answer, Path(name, "bare")) as bare:
         theirs = Sender(bare, BATCH_RECORDS)
-        # Each batch closes a block, with enough in it for every method to do its full work.
-        block = int(in_key_basis(theirs.drawn.codes, demo_config().link).sum())
-        with real_service(Path(name), block) as service:
+        # Blocks with enough in them for every method to do its full work.
+        with real_service(Path(name), int(in_key_basis(theirs.drawn.codes, LINK).sum())) as service:
             listener = zmq.Context.instance().socket(zmq.SUB)
             listener.subscribe(b"")
             listener.connect(service["publish"])
             listener.recv_multipart()
-            median, worst = _delays(Sender(service["ingest"], BATCH_RECORDS), listener)
-        bare_median, bare_worst = _delays(theirs, theirs.socket)
-    against = "round trip and one commit"
+            ours = Sender(service["ingest"], BATCH_RECORDS)
+            median, worst = _delays(ours, listener, closing_records)
+        bare_median, bare_worst = _delays(theirs, theirs.socket, closing_records)
+    against, target = "round trip and one commit", most_ms and most_ms / bare_worst
     return [
-        Row("closing record to result, median", median, "ms", against, bare_median),
-        Row("the same, 99th percentile", worst, "ms", against, bare_worst, None, 5 / bare_worst),
+        Row(f"{work} to result, median", median, "ms", against, bare_median),
+        Row("the same, 99th percentile", worst, "ms", against, bare_worst, most_ratio=target),
     ]
 
 
@@ -84,5 +95,6 @@ def measure() -> list[Row]:
         _throughput("the same with `--record`", BATCH_RECORDS, 500, "--record=run.qkdlog"),
         full("the same with CURVE", batches=300, encrypted=True),
         _throughput("batches of 64", 64, 20_000),
-        *_latency(),
+        *_latency("closing record", 1, most_ms=5),
+        *_latency("closing batch of 65,536", BATCH_RECORDS),
     ]
