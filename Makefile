@@ -7,6 +7,7 @@ demo: .venv/.base
 	$(BIN)/qkdpost demo
 
 test: .venv/.test
+	@$(MAKE) --no-print-directory .venv/.peers || echo "The peers did not install here, so comparisons with them will skip."
 	$(BIN)/pytest -n auto
 
 lint: .venv/.lint

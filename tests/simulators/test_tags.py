@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import tttrlib
 
 from qkdpost import InputError
 from qkdpost.sifting import Pattern
@@ -71,7 +70,7 @@ def test_the_files_read_back(tmp_path, tags, pattern):
 def test_tttrlib_reads_a_slow_links_ptu_alike(tmp_path):
     pieces = recordings(make_config(link={"pulse_rate_hz": 1}, channel={"distance_km": 0}), 20)
     write_recording(pieces, tmp_path / "b.ptu", tmp_path / "a")
-    theirs = tttrlib.TTTR(str(tmp_path / "b.ptu"), "PTU")
+    theirs = pytest.importorskip("tttrlib").TTTR(str(tmp_path / "b.ptu"), "PTU")
     assert np.array_equal(theirs.macro_times, pieces[0].tags.times)
 
 

@@ -2,7 +2,6 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-import tttrlib
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -89,7 +88,7 @@ def test_tttrlib_agrees_on_random_records(tmp_path, kind, channel_shift, time_bi
     words[:, :5] |= random.integers(1, 4, (200, 5)) << channel_shift
     words[:, :5] |= t3 * random.integers(1, 1000, (200, 5)) << time_bits
     (path := tmp_path / "made.ptu").write_bytes(ptu(kind, words.ravel(), 1e-9 if t3 else 1e-12))
-    theirs = tttrlib.TTTR(str(path), "PTU")
+    theirs = pytest.importorskip("tttrlib").TTTR(str(path), "PTU")
     times = theirs.macro_times * 1000 + theirs.micro_times if t3 else theirs.macro_times
     expected = zip(times.tolist(), theirs.routing_channels.tolist(), strict=True)
     assert sorted(decoded(path.read_bytes())) == sorted(expected)

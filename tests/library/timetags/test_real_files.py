@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import tttrlib
 
 from qkdpost import InputError
 from qkdpost.timetags import open_tags, summarize
@@ -25,7 +24,7 @@ def test_hydraharp_t2(real):
 
 
 def test_hydraharp_t2_times_are_tttrlibs(real):
-    theirs = tttrlib.TTTR(str(real("*_T2_*")), "PTU")
+    theirs = pytest.importorskip("tttrlib").TTTR(str(real("*_T2_*")), "PTU")
     with open_tags(real("*_T2_*")) as reader:
         ours = join(list(reader))
     assert np.array_equal(ours.times, theirs.macro_times)
