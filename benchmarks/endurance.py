@@ -1,5 +1,6 @@
 """What must not grow: memory over 1e10 records, and start-up and queries over 1e6 blocks."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -48,6 +49,7 @@ def _large_ledger() -> list[Row]:
         large, small = Path(one), Path(other)
         filled_ledger(large / "link.ledger", 10**6)
         filled_ledger(small / "link.ledger", 100)
+        os.sync()  # or the first commit would wait for 2 GB to reach the disk
         times = {
             "start, first status and stop": best_seconds(
                 lambda: start(large), lambda: start(small)
