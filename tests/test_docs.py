@@ -4,7 +4,6 @@ import os
 import re
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import tomllib
@@ -21,7 +20,7 @@ from qkdpost.bounds.terms import binary_entropy
 from qkdpost.results import bound_inputs
 from qkdpost_services.cli import main
 from support import ROOT
-from support.service import RunningService
+from support.service import RunningService, reserve
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -33,12 +32,15 @@ def examples(page, language):
     return found
 
 
-def with_free_ports(text):
-    with ExitStack() as stack:
+@pytest.fixture
+def with_free_ports():
+    def replaced(text):
         for usual in "5555", "5556", "5557", "8080":
-            free = stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
-            text = text.replace(f"127.0.0.1:{usual}", f"127.0.0.1:{free}")
-    return text
+            text = text.replace(f"127.0.0.1:{usual}", f"127.0.0.1:{reserve(stack)}")
+        return text
+
+    with ExitStack() as stack:
+        yield replaced
 
 
 @pytest.fixture
@@ -63,7 +65,7 @@ def run(tmp_path):
     return run_script
 
 
-def test_the_readme_runs(run, tmp_path):
+def test_the_readme_runs(run, with_free_ports, tmp_path):
     printed = run("sh", with_free_ports("".join(examples("README.md", "sh"))))
     assert "(guarded, final)" in printed
     assert (tmp_path / "rate.png").is_file()
@@ -83,7 +85,7 @@ def test_the_keys_page_and_the_log_reader_run(run, tmp_path):
     assert run("python", examples("docs/storage.md", "python")[0]).count("batch") == 46
 
 
-def test_the_curve_example_runs(run, tmp_path):
+def test_the_curve_example_runs(run, with_free_ports, tmp_path):
     run("sh", with_free_ports(examples("docs/operations.md", "sh")[0]) + "wait $!")
     assert (tmp_path / "link.ledger").is_file()
 

@@ -187,9 +187,9 @@ def test_init_writes_a_config_that_is_valid_and_never_overwrites(qkdpost_cli, tm
 
 
 def test_the_demo_gives_a_key_by_every_method_until_an_eavesdropper_comes(qkdpost_cli):
-    done = qkdpost_cli("demo", "--blocks", 5, "--eavesdropper", "--json")
+    done = qkdpost_cli("demo", "--blocks", 6, "--eavesdropper", "--json")
     results = json_lines(done.stdout)
     for name in set(METHODS) - {"one-decoy"}:
         assert [result["methods"][name]["length_bits"] > 0 for result in results[:3]] == [True] * 3
-    assert results[4]["length_bits"] == 0
-    assert "eavesdropper" in results[4]["reason"]
+    assert results[5]["length_bits"] == 0
+    assert "eavesdropper" in results[5]["reason"]

@@ -2,10 +2,12 @@
 
 import json
 import queue
+import socket
 import subprocess
 import sys
 import threading
 import time
+from contextlib import ExitStack, suppress
 
 import msgpack
 import numpy as np
@@ -15,6 +17,17 @@ from qkdpost_services import Control, Producer, Subscriber
 
 PATIENCE = 30
 FREE = "tcp://127.0.0.1:*"
+
+
+def reserve(stack, port=0):
+    """Keep other tests from being handed a port. On Linux a server can still bind it by number."""
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    with suppress(OSError):
+        holder.bind(("127.0.0.1", port))
+    port = holder.getsockname()[1]
+    stack.callback(holder.close) if sys.platform == "linux" else holder.close()
+    return port
 
 
 class RunningService:
@@ -27,7 +40,7 @@ class RunningService:
         self.config_path, self.flags, self.keys = config_path, flags, keys
         self.options = {"publish": FREE, "control": FREE}
         self.options |= ({"ingest": FREE} if "ledger" in options else {}) | options
-        self.process = None
+        self.process, self._ports = None, ExitStack()
 
     def __enter__(self):
         self.start()
@@ -35,6 +48,7 @@ class RunningService:
 
     def __exit__(self, *exception):
         self.kill()
+        self._ports.close()
 
     def start(self):
         options = [f"--{name.replace('_', '-')}={value}" for name, value in self.options.items()]
@@ -68,6 +82,9 @@ class RunningService:
         self.process.send_signal(signal)
         code = self.process.wait(PATIENCE)
         self._reader.join(PATIENCE)
+        for address in (self.options.get(name, "") for name in ("ingest", "publish", "control")):
+            if address.startswith("tcp://127.0.0.1:"):
+                reserve(self._ports, int(address.rpartition(":")[2]))
         return code
 
     def kill(self):
@@ -102,17 +119,17 @@ class RunningService:
 
 
 def raw_socket(context, kind):
-    socket = context.socket(kind)
-    socket.linger, socket.rcvtimeo, socket.sndtimeo = 0, 1000 * PATIENCE, 1000 * PATIENCE
-    return socket
+    made = context.socket(kind)
+    made.linger, made.rcvtimeo, made.sndtimeo = 0, 1000 * PATIENCE, 1000 * PATIENCE
+    return made
 
 
 def hardware(context):
     """A bound publisher, whose `recv` returns when a service subscribes, and its address."""
-    socket = raw_socket(context, zmq.XPUB)
-    socket.xpub_verbose = True
-    socket.bind(FREE)
-    return socket, socket.last_endpoint.decode()
+    made = raw_socket(context, zmq.XPUB)
+    made.xpub_verbose = True
+    made.bind(FREE)
+    return made, made.last_endpoint.decode()
 
 
 def batch_frames(stream, seq, pulses, codes, **extra):
@@ -120,6 +137,6 @@ def batch_frames(stream, seq, pulses, codes, **extra):
     return [b"records", header, np.asarray(pulses, "<u8").tobytes(), bytes(codes)]
 
 
-def reply(socket):
-    kind, body = socket.recv_multipart()
+def reply(source):
+    kind, body = source.recv_multipart()
     return kind, msgpack.unpackb(body)

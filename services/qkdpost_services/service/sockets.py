@@ -95,14 +95,12 @@ class Subscription:
     disconnection that no retry follows.
     """
 
-    _RETRY_EXPECTED_SECONDS = 0.02
-    _LEAST_SECONDS_BETWEEN_REVIVALS = 0.1
+    _RETRY_EXPECTED_SECONDS = 0.1
 
     def __init__(self, socket: Socket) -> None:
         self.socket = socket
         self.events = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
         self.revive_at = float("inf")
-        self._revived_at = -float("inf")
 
     def connect(self, address: str) -> None:
         self._address = address
@@ -114,17 +112,14 @@ class Subscription:
         while has_input(self.events):
             self.revive_at = float("inf")
             if recv_monitor_message(self.events)["event"] == zmq.EVENT_DISCONNECTED:
-                self.revive_at = max(
-                    time.monotonic() + self._RETRY_EXPECTED_SECONDS,
-                    self._revived_at + self._LEAST_SECONDS_BETWEEN_REVIVALS,
-                )
+                self.revive_at = time.monotonic() + self._RETRY_EXPECTED_SECONDS
         # Disconnecting throws away what is queued, so that is counted first.
         if time.monotonic() < self.revive_at or has_input(self.socket):
             return False
         with contextlib.suppress(zmq.ZMQError):
             self.socket.disconnect(self._address)
         self.socket.connect(self._address)
-        self.revive_at, self._revived_at = float("inf"), time.monotonic()
+        self.revive_at = float("inf")
         return True
 
 
