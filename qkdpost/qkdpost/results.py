@@ -1,6 +1,7 @@
 """From a block's counts to its result: every method's length, side by side."""
 
 import math
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, Literal, NotRequired, TypedDict
 
@@ -10,7 +11,7 @@ from qkdpost import reasons
 from qkdpost.bounds import w_sequence
 from qkdpost.bounds.methods import evaluate
 from qkdpost.bounds.terms import Bound, Floats, Observed
-from qkdpost.bounds.tolerance import margins_overlap, worst_case
+from qkdpost.bounds.tolerance import margins_apart, worst_case
 from qkdpost.bounds.weights import Source
 from qkdpost.config.security import METHODS, Security, default_method, unfit
 from qkdpost.counts import Counts
@@ -104,6 +105,11 @@ def placed(
     }
 
 
+def raw_bits(result: Mapping[str, Any]) -> int:
+    """The size of a block's raw key."""
+    return sum(result["counts"]["key"]["detections"])
+
+
 def cautions(result: Result) -> list[str]:
     """What an operator should know before making a key of this block."""
     method, misfit = result["method"], result.get("misfit")
@@ -142,9 +148,8 @@ def bound_inputs(counts: Counts) -> tuple[Source, Observed, Floats]:
     columns = (counts.tolerances, key.detections, key_errors, test.detections, test.errors)
     order, source = _sorted_source(counts.intensities, counts.probabilities)
     tolerance, N, M, n, m = np.array(columns, dtype=float).take(order, axis=1)
-    alice, bob = counts.key_basis_probability
-    odds = (1 - alice) / alice * (1 - bob) / bob
-    seen = Observed(N, M, n, m, odds, float(counts.leak), counts.eps_sec, counts.eps_cor)
+    terms = counts.basis_odds, float(counts.leak), counts.eps_sec, counts.eps_cor
+    seen = Observed(N, M, n, m, *terms)
     return source, seen, tolerance
 
 
@@ -160,7 +165,9 @@ def _all_bounds(
     usable = [name for name in METHODS if not _obstacle(name, counts)]
     if not any(counts.intensity_tolerance):
         return evaluate(usable, source, seen)
-    return {} if margins_overlap(source, tolerance) else worst_case(usable, source, tolerance, seen)
+    if not margins_apart(source.mu, tolerance):
+        return {}
+    return worst_case(usable, source, tolerance, seen)
 
 
 def _side_by_side(counts: Counts, bounds: dict[str, Bound]) -> dict[str, MethodResult]:

@@ -3,6 +3,7 @@
 import os
 
 from qkdpost import InputError, toeplitz_hash
+from qkdpost.results import raw_bits
 from qkdpost.toeplitz import seed_digest
 from qkdpost_services.ledger.seeds import SeedRegister
 
@@ -15,7 +16,7 @@ def amplify(key: bytes, seed: bytes, *, ledger: str | os.PathLike[str], block: i
     """
     with SeedRegister(ledger) as register:
         result = register.hashable_block(block)
-        key_bits, length = sum(result["counts"]["key"]["detections"]), result["length_bits"]
+        key_bits, length = raw_bits(result), result["length_bits"]
         secret = toeplitz_hash(key, seed, key_bits=key_bits, length=length)
         if not seed[: key_bits // 8].strip(b"\0"):
             raise InputError("the seed is all zeros: it must be random")

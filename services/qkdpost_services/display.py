@@ -8,7 +8,7 @@ from rich.text import Text
 
 from qkdpost import METHODS, Result
 from qkdpost.config.security import unfit
-from qkdpost.results import cautions
+from qkdpost.results import cautions, raw_bits
 from qkdpost_services.terminal import console, print_json
 
 _SHORT = {"best-of-four": "best-of-4"}
@@ -30,11 +30,11 @@ class BlockTable:
         self._notes: list[str] = []
 
     def add(self, result: Result) -> None:
-        counts, rate = result["counts"], result["error_rate"]
+        rate = result["error_rate"]
         facts = {
             "block": str(result["block"]),
             "detections": f"{result['records'] or 0:,}",
-            "raw key": f"{sum(counts['key']['detections']):,}",
+            "raw key": f"{raw_bits(result):,}",
             "errors": "?" if rate is None else f"{rate:.2%}",
         }
         lengths = {_SHORT.get(name, name): _length(result, name) for name in _others(result)}
@@ -90,7 +90,7 @@ def print_one(result: Result) -> None:
     out, counts, method = console(), result["counts"], result["method"]
     name = "The block" if result["block"] is None else f"Block {result['block']}"
     out.print(
-        f"{name} may keep {result['length_bits']:,} of its {sum(counts['key']['detections']):,} "
+        f"{name} may keep {result['length_bits']:,} of its {raw_bits(result):,} "
         f"raw bits ({method}, {result['status']}).",
         style="bold",
     )

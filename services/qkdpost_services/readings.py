@@ -26,10 +26,6 @@ def abridged(result: Result) -> dict[str, Any]:
     return block
 
 
-def raw_bits(block: Block) -> int:
-    return sum(block["counts"]["key"]["detections"])
-
-
 def shown_block(status: StatusMap) -> Block | None:
     """The block that stands for the link: the last one, or the open one until a block closes."""
     block: Block | None = status["last_block"] or status["open_block"]

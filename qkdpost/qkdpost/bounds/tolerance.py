@@ -11,9 +11,10 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qkdpost.bounds.methods import evaluate
-from qkdpost.bounds.terms import Bound, Fault, Floats, Observed
+from qkdpost.bounds.terms import Bound, Fault, Floats, Mask, Observed
 from qkdpost.bounds.weights import Source
 
 _GRID_POINTS_PER_AXIS = {2: 25, 3: 9, 4: 5, 5: 4, 6: 3}
@@ -22,9 +23,10 @@ _GAIN_IN_BITS = 1e-3
 """A step that shortens the key by less than this ends the walk."""
 
 
-def margins_overlap(source: Source, tolerance: Floats) -> bool:
-    """Whether two intensities could be equal, in which case no bound applies."""
-    return bool(np.any((source.mu * (1 - tolerance))[:-1] <= (source.mu * (1 + tolerance))[1:]))
+def margins_apart(mu: Floats, tolerance: ArrayLike) -> Mask:
+    """Whether the intensities keep their order anywhere in the box. If not, no bound applies."""
+    lowest, highest = (mu.T * (1 + sign * np.asarray(tolerance)) for sign in (-1, 1))
+    return np.asarray((lowest.T[:-1] > highest.T[1:]).all(axis=0))
 
 
 def worst_case(

@@ -83,6 +83,12 @@ class Link(Settings):
         """The key basis as records code it: 0 is X, 1 is Z."""
         return "XZ".index(self.key_basis)
 
+    @property
+    def basis_odds(self) -> float:
+        """P(both choose the test basis) / P(both choose the key basis)."""
+        alice, bob = self.key_basis_probability
+        return (1 - alice) / alice * (1 - bob) / bob
+
     def difference(self, other: "Link") -> str | None:
         """Why records made with `other` cannot be counted with these settings, if they cannot.
 

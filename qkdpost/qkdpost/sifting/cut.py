@@ -9,7 +9,7 @@ import numpy as np
 
 from qkdpost.errors import InputError
 from qkdpost.formats.key_file import private_file
-from qkdpost.results import Result
+from qkdpost.results import Result, raw_bits
 from qkdpost.sifting.raw_key import Bits, RawKey, pulses_path
 
 _PIECE_BITS = 2**23
@@ -25,7 +25,7 @@ def cut_key(raw_key: str | os.PathLike[str], block: Result, out: str | os.PathLi
         target.suffix == ".npy" and target.with_suffix("").exists()
     ):
         raise InputError(f"{out}: is part of a raw key; name another file")
-    counted = sum(block["counts"]["key"]["detections"])
+    counted = raw_bits(block)
     with contextlib.closing(RawKey(raw_key)) as key:
         ranges = [range(key.place_after(a - 1), key.place_after(b)) for a, b in block["segments"]]
         if (found := sum(map(len, ranges))) != counted:

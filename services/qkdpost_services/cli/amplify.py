@@ -4,7 +4,7 @@ import click
 
 from qkdpost import InputError, toeplitz_hash
 from qkdpost.formats.key_file import private_file
-from qkdpost.results import cautions
+from qkdpost.results import cautions, raw_bits
 from qkdpost_services.amplification import amplify
 from qkdpost_services.cli.options import FILE, json_option, whole
 from qkdpost_services.ledger.seeds import SeedRegister
@@ -40,7 +40,7 @@ def command(
     if ledger and block and not (length or key_bits):
         with SeedRegister(ledger) as register:
             result = register.hashable_block(block)
-        key_bits, length = sum(result["counts"]["key"]["detections"]), result["length_bits"]
+        key_bits, length = raw_bits(result), result["length_bits"]
         warnings = cautions(result)
     elif ledger or block or not (length and key_bits):
         raise click.UsageError("give either --ledger and --block, or --length and --key-bits")

@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from qkdpost import METHODS, Result
+from qkdpost.results import raw_bits
 from qkdpost_services.cli.options import FILE, json_option, whole
 from qkdpost_services.display import print_results
 from qkdpost_services.ledger import LedgerReader
@@ -53,7 +54,7 @@ def _print_csv(results: Iterable[Result]) -> None:
         cells = [
             *(result.get(key) for key in _PLAIN),
             result["records"],
-            sum(counts["key"]["detections"]),
+            raw_bits(result),
             *(counts[key] for key in _FROM_COUNTS),
             *(methods[name]["length_bits"] if name in methods else None for name in METHODS),
             json.dumps(result["segments"]),

@@ -1,6 +1,6 @@
 import click
 
-from qkdpost_services.cli.options import whole
+from qkdpost_services.cli.options import list_items, whole
 from qkdpost_services.cli.settling import Target, target_options
 
 
@@ -17,6 +17,6 @@ def command(block: int, leak_bits: int, key_errors: str | None, target: Target) 
     """
     errors = None
     if key_errors is not None:
-        errors = [whole(0)(count) for count in key_errors.strip("[]").replace(",", " ").split()]
+        errors = [whole(0)(count) for count in list_items(key_errors)]
     with target.open() as books:
         target.show(books.finalize(block, leak_bits, errors))

@@ -29,6 +29,11 @@ class Parsed(click.ParamType[Any]):
             self.fail(f"{show(value)} {error}", param, ctx)
 
 
+def list_items(text: str) -> list[str]:
+    """The items of a list typed with commas or spaces, in brackets or not."""
+    return text.strip("[] ").replace(",", " ").split()
+
+
 def whole(least: int, most: int = 2**63 - 1) -> Parsed:
     """A whole number within limits, which may be typed as 1e6."""
 

@@ -13,7 +13,7 @@ from qkdpost.config.schema import choose
 from qkdpost.counts import MAX_COUNT
 from qkdpost.errors import show
 from qkdpost.formats.numbers import parse_number
-from qkdpost_services.cli.options import Parsed, config_option, whole
+from qkdpost_services.cli.options import Parsed, config_option, list_items, whole
 from qkdpost_services.planning.request import FIXABLE, Held, Request
 from qkdpost_simulators.planner.problem import FEWEST_INTENSITIES, MOST_INTENSITIES
 
@@ -32,7 +32,7 @@ def _parse_fix(text: str) -> dict[str, Held | None]:
     if name == "all":
         raise ValueError("takes no values: it holds the config's")
     values: list[float | None] = []
-    for word in listed.strip("[] ").replace(",", " ").split():
+    for word in list_items(listed):
         try:
             values.append(None if word.lower() == "free" else parse_number(word))
         except ValueError as error:

@@ -11,7 +11,7 @@ from qkdpost.errors import show
 from qkdpost.formats.numbers import parse_number
 from qkdpost.records import BATCH_RECORDS
 from qkdpost_services.cli.destination import Destination, destination_options
-from qkdpost_services.cli.options import config_option, whole
+from qkdpost_services.cli.options import config_option, list_items, whole
 from qkdpost_services.cli.simulate_tags import TagFiles, tag_options, write_tags
 from qkdpost_services.pacing import paced, paced_batch_size, stop_on_signal
 from qkdpost_services.terminal import note, progress_bar
@@ -109,7 +109,7 @@ def _deliver(
 
 def _numbers(text: str) -> list[float]:
     try:
-        return [parse_number(word) for word in text.strip("[] ").replace(",", " ").split()]
+        return [parse_number(word) for word in list_items(text)]
     except ValueError:
         raise InputError(
             f"--true-intensities {show(text)}: must be numbers with commas between them"

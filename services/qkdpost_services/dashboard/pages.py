@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from qkdpost.results import raw_bits
 from qkdpost_services import readings
 from qkdpost_services.dashboard import charts, panels
 from qkdpost_services.dashboard.markup import Content, Html, document, row, table, tag
@@ -116,7 +117,7 @@ def _key_tile(block: Block, age: str, kind: str) -> Html:
     forecast = ", forecast" if block["status"] == "provisional" else ""
     if (rate := block["key_rate_hz"]) is not None:
         return tile(f"Key rate{forecast}", scaled(rate, "bit/s"), note(age), kind=kind)
-    share = percent(block["length_bits"] / max(readings.raw_bits(block), 1), 1)
+    share = percent(block["length_bits"] / max(raw_bits(block), 1), 1)
     return tile(f"Key per raw bit{forecast}", share, note(age), kind=kind)
 
 

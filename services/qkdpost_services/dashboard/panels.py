@@ -6,6 +6,7 @@ from typing import cast
 
 from qkdpost import Result
 from qkdpost.breakdown import break_down
+from qkdpost.results import raw_bits
 from qkdpost_services import readings
 from qkdpost_services.dashboard import charts
 from qkdpost_services.dashboard.markup import Content, Html, join, row, table, tag
@@ -98,7 +99,7 @@ def block_panels(block: Block | None) -> Iterator[Html]:
 
 
 def _breakdown(block: Block) -> Iterator[Html]:
-    parts, raw = asdict(break_down(cast(Result, block))), readings.raw_bits(block)
+    parts, raw = asdict(break_down(cast(Result, block))), raw_bits(block)
     labels, leak = dict(_PARTS), block["counts"]["leak_bits"]
     if block["status"] == "provisional":
         labels |= {"leak": "leak, estimated", "key": "key, forecast"}

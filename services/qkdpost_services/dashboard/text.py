@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from rich.table import Table
 from rich.text import Text
 
+from qkdpost.results import raw_bits
 from qkdpost_services import readings
 from qkdpost_services.readings import Block, StatusMap, clock, duration, percent, scaled
 from qkdpost_services.terminal import console
@@ -60,7 +61,7 @@ def _facts(status: StatusMap) -> dict[str, str]:
 def _last_block(block: Block) -> str:
     rate = "" if block["key_rate_hz"] is None else f", {scaled(block['key_rate_hz'], 'bit/s')}"
     return (
-        f"{block['length_bits']:,} of {readings.raw_bits(block):,} raw bits "
+        f"{block['length_bits']:,} of {raw_bits(block):,} raw bits "
         f"({readings.standing(block)}){rate}, {percent(block['error_rate'])} errors"
     )
 

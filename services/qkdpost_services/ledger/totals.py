@@ -5,6 +5,7 @@ from decimal import ROUND_UP, Context, Decimal
 from typing import Self
 
 from qkdpost import Result
+from qkdpost.results import raw_bits
 
 _UPWARD = Context(prec=30, rounding=ROUND_UP)
 
@@ -26,7 +27,7 @@ class Totals:
         return replace(
             self._with_length(result, +1),
             blocks=self.blocks + 1,
-            raw_bits=self.raw_bits + sum(counts["key"]["detections"]),
+            raw_bits=self.raw_bits + raw_bits(result),
             eps_sec=str(_UPWARD.add(Decimal(self.eps_sec), Decimal(repr(counts["eps_sec"])))),
             eps_cor=str(_UPWARD.add(Decimal(self.eps_cor), Decimal(repr(counts["eps_cor"])))),
         )

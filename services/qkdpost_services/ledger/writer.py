@@ -12,6 +12,7 @@ from pathlib import Path
 from qkdpost import InputError, Result, settlement
 from qkdpost.blocks import OpenBlock
 from qkdpost.engine import Progress
+from qkdpost.results import raw_bits
 from qkdpost.streams import Position
 from qkdpost_services.ledger import schema
 from qkdpost_services.ledger.reader import LedgerReader
@@ -161,7 +162,7 @@ class _Positions:
 
 
 def _columns(result: Result) -> tuple[object, ...]:
-    key_bits = sum(result["counts"]["key"]["detections"])
+    key_bits = raw_bits(result)
     rates = result["error_rate"], result["key_rate_hz"]
     return result["status"], key_bits, result["length_bits"], *rates, _encode(result)
 

@@ -42,8 +42,9 @@ class Intake:
             if (batch := wire.decode(frames, self._link).batch) is None:
                 raise InputError("a resume belongs on --ingest")
             position = self._book.engine.position(batch.stream)
-            self.tally.repeated_batches += position.repeats(batch)
-            if (batch.seq or 0) < position.next_seq and not position.repeats(batch):
+            if position.repeats(batch):
+                self.tally.repeated_batches += 1
+            elif (batch.seq or 0) < position.next_seq:
                 self._passed_over = batch.stream, int(batch.pulses[-1])
             self._count(self._with_passed_over(batch, position))
         except InputError as error:

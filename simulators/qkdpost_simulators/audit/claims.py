@@ -108,9 +108,7 @@ def _bound_inputs(config: Config, blocks: Blocks) -> tuple[Source, Observed]:
     (N, n), (M, m) = blocks.detections[:, order], blocks.errors[:, order]
     shannon_leak = total(N) * binary_entropy(capped_rate(total(M), total(N)))
     leak = np.ceil(security.ec_efficiency * shannon_leak)
-    alice, bob = link.key_basis_probability
-    odds = (1 - alice) / alice * (1 - bob) / bob
-    return source, Observed(N, M, n, m, odds, leak, security.eps_sec, security.eps_cor)
+    return source, Observed(N, M, n, m, link.basis_odds, leak, security.eps_sec, security.eps_cor)
 
 
 def _truth(blocks: Blocks, leak: Floats | float) -> dict[str, Floats]:

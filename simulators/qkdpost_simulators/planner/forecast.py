@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from qkdpost.bounds.methods import evaluate
-from qkdpost.bounds.terms import Bound, Fault, Floats, Mask, Observed, binary_entropy, dot, total
+from qkdpost.bounds.terms import Bound, Fault, Floats, Observed, binary_entropy, dot, total
 from qkdpost.bounds.weights import Source
 from qkdpost_simulators.channel import Channel
 from qkdpost_simulators.planner.problem import Problem
@@ -49,14 +49,6 @@ def expected_block(
 def error_entropy(errors: Floats, detections: Floats) -> Floats:
     """h(error rate): the least that error correction discloses per bit."""
     return binary_entropy(np.minimum(errors / np.maximum(detections, 1e-300), 0.5))
-
-
-def margins_apart(problem: Problem, mu: Floats) -> Mask:
-    """Whether the intensities keep their order anywhere within the tolerance."""
-    lowest, highest = (
-        mu.T * (1 + sign * np.array(problem.intensity_tolerance)) for sign in (-1, 1)
-    )
-    return np.asarray((lowest.T[:-1] > highest.T[1:]).all(axis=0))
 
 
 def epsilon_for(kappa: float, bits: Floats) -> Floats:

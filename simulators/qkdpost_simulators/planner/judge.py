@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qkdpost.bounds.terms import Bound, Fault, Floats, Observed
+from qkdpost.bounds.tolerance import margins_apart
 from qkdpost.bounds.weights import Source
 from qkdpost_simulators.channel import Channel
-from qkdpost_simulators.planner.forecast import Proof, epsilon_for, expected_block, margins_apart
+from qkdpost_simulators.planner.forecast import Proof, epsilon_for, expected_block
 from qkdpost_simulators.planner.problem import Problem
 from qkdpost_simulators.planner.space import Candidates
 
@@ -48,7 +49,7 @@ class Judge:
         scores = np.where(bits > 0, bits / pulses, shortfall)
         # As in the service, true intensities that could not give these counts are left out.
         left_out = (bound.fault == Fault.IMPOSSIBLE) & (self.factors != 1).any(axis=0)[:, None]
-        usable = margins_apart(self.problem, settings.mu) & ~np.isnan(scores)
+        usable = margins_apart(settings.mu, self.problem.intensity_tolerance) & ~np.isnan(scores)
         return np.where(usable, np.where(left_out, np.inf, scores), _WORST)
 
     def _with_kappa(self, kappa: float, source: Source, seen: Observed) -> tuple[Bound, Floats]:

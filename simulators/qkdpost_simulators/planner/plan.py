@@ -10,12 +10,11 @@ import numpy as np
 
 from qkdpost import InputError
 from qkdpost.bounds.terms import Bound, Observed, total
-from qkdpost.bounds.tolerance import worst_case
+from qkdpost.bounds.tolerance import margins_apart, worst_case
 from qkdpost.bounds.weights import Source
 from qkdpost_simulators.channel import Channel
 from qkdpost_simulators.planner.forecast import (
     expected_block,
-    margins_apart,
     proof_of,
     secure_length,
 )
@@ -107,7 +106,7 @@ def _assess(problem: Problem, settings: Candidates) -> Plan:
         return proof_of(method)(source, seen)
 
     length, eps_sec, by_joint = 0, problem.security.eps_sec, 0
-    if margins_apart(problem, settings.mu):
+    if margins_apart(settings.mu, problem.intensity_tolerance):
         length, eps_sec = secure_length(problem, bound_on, seen)
     if length and problem.k > 2:
         by_joint = int(bound_on(replace(seen, eps_sec=eps_sec), "joint").length)
