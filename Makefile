@@ -1,14 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 
-.PHONY: demo test lint bench
+.PHONY: demo test soak ready-to-test lint bench
 
 demo: .venv/.base
 	$(BIN)/qkdpost demo
 
-test: .venv/.test
+test: ready-to-test
+	$(PYTEST)
+
+soak: ready-to-test
+	QKDPOST_SOAK=1 $(PYTEST) -m soak --timeout 1800
+
+# The tests start hundreds of processes, which must not each compile the source.
+ready-to-test: .venv/.test
 	@$(MAKE) --no-print-directory .venv/.peers || echo "The peers did not install here, so comparisons with them will skip."
-	$(BIN)/pytest -n auto
+	@$(BIN)/python -m compileall -q qkdpost simulators services tests/support
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

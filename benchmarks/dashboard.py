@@ -22,9 +22,9 @@ from ledgers import filled_ledger
 from qkdpost.config.writer import config_text
 from qkdpost.records import BATCH_RECORDS
 from qkdpost_services import Producer
+from qkdpost_services.cli.demonstration import demo_config
 from qkdpost_services.dashboard import pages, report
-from qkdpost_services.demonstration import demo_config
-from qkdpost_services.ledger.history import History
+from qkdpost_services.storage.ledger.history import History
 from qkdpost_simulators import LinkSimulator
 
 CLIENTS, STALLED_CLIENTS = 32, 200

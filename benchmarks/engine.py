@@ -12,7 +12,7 @@ from harness import Row, best_seconds
 from qkdpost import Engine, replay
 from qkdpost.formats.qkdlog import write_log
 from qkdpost.records import BATCH_RECORDS
-from qkdpost_services.demonstration import demo_config
+from qkdpost_services.cli.demonstration import demo_config
 from qkdpost_simulators import LinkSimulator
 
 RECORDS = 1000 * BATCH_RECORDS

@@ -6,8 +6,8 @@ from contextlib import closing
 from pathlib import Path
 
 from qkdpost import Config
-from qkdpost_services.bookkeeper import Bookkeeper
-from qkdpost_services.demonstration import demo_config
+from qkdpost_services.cli.demonstration import demo_config
+from qkdpost_services.storage.bookkeeper import Bookkeeper
 from qkdpost_simulators import LinkSimulator
 
 

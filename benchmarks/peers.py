@@ -16,8 +16,8 @@ import msgpack
 import numpy as np
 import zmq
 
-from qkdpost_services.curve import ClientKeys, ServerKeys
-from qkdpost_services.demonstration import demo_config
+from qkdpost_services.cli.demonstration import demo_config
+from qkdpost_services.transport.curve import ClientKeys, ServerKeys
 from qkdpost_simulators import LinkSimulator
 
 FREE = "tcp://127.0.0.1:*"

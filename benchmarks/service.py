@@ -11,8 +11,9 @@ import zmq
 from harness import Row, best_seconds
 from peers import Sender, bare_peer, commit_and_answer, only_receive, real_service
 from qkdpost.records import BATCH_RECORDS, in_key_basis
-from qkdpost_services import Producer, curve
-from qkdpost_services.demonstration import demo_config
+from qkdpost_services import Producer
+from qkdpost_services.cli.demonstration import demo_config
+from qkdpost_services.transport import curve
 
 UNIT, BARE = "M records/s", "bare pyzmq"
 LINK, WARM_UP, CLOSINGS = demo_config().link, 500, 2000

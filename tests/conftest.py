@@ -1,15 +1,32 @@
+import os
 import subprocess
 import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from support import CONFIG_TEXT, ROOT
+from support import CONFIG_TEXT, ROOT, rounds
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
+    "seeded",
+    max_examples=rounds(100),
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=HealthCheck,
 )
 settings.load_profile("seeded")
+
+
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, since many tests wait for a process or a timeout."""
+    return min(os.cpu_count() or 1, 8) + 1
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("hypothesis"):
+            item.add_marker("soak")
 
 
 @pytest.fixture

@@ -138,7 +138,7 @@ def test_every_public_name_is_documented():
 def test_the_tests_that_the_operations_page_names_exist():
     rows = (ROOT / "docs/operations.md").read_text(encoding="utf-8").split("\n## ")[2]
     named = re.findall(r"`(\w+)`", "".join(re.findall(r"\| (`[\w`, ]+) \|$", rows, re.MULTILINE)))
-    sources = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/*/test_*.py"))
+    sources = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/test_*.py"))
     assert len(named) > 15
     assert [name for name in named if not re.search(rf"def test_\w*{name}", sources)] == []
 

@@ -16,18 +16,63 @@ PACKAGES = {
     "qkdpost_services": ROOT / "services" / "qkdpost_services",
 }
 LIVE = {"zmq", "socket", "select", "threading", "multiprocessing", "asyncio", "time", "datetime"}
+# From the top down. A room may import only the rooms that come after it.
+ROOMS = {
+    "qkdpost": """
+        __init__ logs sifting engine formats blocks streams settlement breakdown results reasons
+        bounds counts records timetags config toeplitz text memory errors
+    """,
+    "qkdpost_simulators": """
+        __init__ audit planner tags generator model attack_text attacks detections truth photons
+        channel
+    """,
+    "qkdpost_services": """
+        __main__ __init__ cli service dashboard planning jobs clients storage transport console
+    """,
+}
+
+
+def imported_names(path):
+    """The dotted name of all that a file imports, anywhere in it."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 def imports(package):
-    found = set()
-    for path in PACKAGES[package].rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                found |= {alias.name.split(".")[0] for alias in node.names}
-            elif isinstance(node, ast.ImportFrom) and node.module:
-                found.add(node.module.split(".")[0])
+    paths = PACKAGES[package].rglob("*.py")
+    found = {name.split(".")[0] for path in paths for name in imported_names(path)}
     assert package in found
     return found
+
+
+def room_of(path, package):
+    return path.relative_to(PACKAGES[package]).parts[0].removesuffix(".py")
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_imports_run_down_the_rooms_of_a_package(package):
+    rooms, paths = ROOMS[package].split(), sorted(PACKAGES[package].rglob("*.py"))
+    assert {room_of(path, package) for path in paths} == set(rooms)
+    upwards = []
+    for path in paths:
+        for name in imported_names(path):
+            top, room, *_ = *name.split("."), ""
+            level = rooms.index(room if room in rooms else "__init__")
+            if top == package and level < rooms.index(room_of(path, package)):
+                upwards.append(f"{path.relative_to(ROOT)} imports {name}")
+    assert upwards == []
+
+
+@pytest.mark.parametrize(
+    ("package", "tests"), list(zip(PACKAGES, ["library", "simulators", "services"], strict=True))
+)
+def test_the_tests_mirror_the_rooms(package, tests):
+    paths = (ROOT / "tests" / tests).glob("*/test_*.py")
+    assert set() < {path.parent.name for path in paths} <= set(ROOMS[package].split())
 
 
 def test_the_library_imports_neither_other_package_and_nothing_live():

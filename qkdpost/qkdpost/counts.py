@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from qkdpost.config.link import Link
 from qkdpost.config.schema import IS_LIST, RuleError, Settings, Whole
 from qkdpost.config.security import Efficiency, Epsilon
-from qkdpost.formats.documents import read_json
+from qkdpost.text.documents import read_json
 
 MAX_COUNT = 10**15
 """Counts up to here are exact as floats."""

@@ -7,10 +7,10 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from qkdpost_services.amplification import amplify
     from qkdpost_services.clients import Control, NoAnswer, Producer, Publisher, Subscriber
-    from qkdpost_services.curve import ClientKeys
-    from qkdpost_services.ledger import LedgerReader
+    from qkdpost_services.storage.amplification import amplify
+    from qkdpost_services.storage.ledger import LedgerReader
+    from qkdpost_services.transport.curve import ClientKeys
 
 __all__ = [
     "ClientKeys",
@@ -23,7 +23,11 @@ __all__ = [
     "amplify",
 ]
 
-_HOMES = {"ClientKeys": "curve", "LedgerReader": "ledger", "amplify": "amplification"}
+_HOMES = {
+    "ClientKeys": "transport.curve",
+    "LedgerReader": "storage.ledger",
+    "amplify": "storage.amplification",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -6,7 +6,7 @@ from typing import Any
 
 from qkdpost.config.schema import choose
 from qkdpost.errors import InputError, show, suggest
-from qkdpost.formats.numbers import parse_number, parse_whole
+from qkdpost.text.numbers import parse_number, parse_whole
 from qkdpost_simulators.attacks import (
     Attack,
     CustomAttack,

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from qkdpost import METHODS, Counts, key_length, settlement
 from qkdpost.breakdown import Breakdown, break_down
+from support import rounds
 
 THREE = {"intensities": [0.4, 0.15, 0.0], "probabilities": [0.3, 0.45, 0.25]}
 TWO = {"intensities": [0.4, 0.1], "probabilities": [0.7, 0.3]}
@@ -44,13 +45,13 @@ def links(draw):
     return {"intensities": [value / 100 for value in mu], "probabilities": [1 / k] * k}
 
 
-@settings(max_examples=150)
+@settings(max_examples=rounds(150))
 @given(links(), st.floats(0, 16), st.floats(0, 0.6), st.sampled_from(METHODS))
 def test_the_parts_of_a_plausible_block_add_up(link, digits, error_rate, method):
     check_adds_up(key_length(expected_counts(link, 10**digits, error_rate), method))
 
 
-@settings(max_examples=150)
+@settings(max_examples=rounds(150))
 @given(links(), st.sampled_from(METHODS), st.none() | st.integers(0, 10**16), st.data())
 def test_the_parts_of_arbitrary_counts_add_up(link, method, leak, data):
     k = len(link["intensities"])

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qkdpost import Batch, Engine, InputError, blocks, engine
-from support import make_config
+from support import make_config, rounds
 from support.blocks import batch, batches, fed, records
 
 RULES = [{"key_detections": 7}, {"key_detections": 1}, {"pulses": 100}, {"seconds": 64e-9}]
@@ -33,7 +33,7 @@ def one_by_one(config, pulses, codes, gaps):
     return found
 
 
-@settings(max_examples=120)
+@settings(max_examples=rounds(120))
 @given(st.sampled_from(RULES), st.sampled_from("XZ"), st.integers(0, 2**32), st.data())
 def test_however_a_stream_is_cut_the_blocks_are_those_of_counting_one_by_one(
     rule, basis, seed, data

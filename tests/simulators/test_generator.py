@@ -18,7 +18,7 @@ from qkdpost_simulators import (
 )
 from qkdpost_simulators.detections import Kinds
 from qkdpost_simulators.model import LinkModel
-from support import make_config
+from support import make_config, rounds
 from support.simulated import assert_binomial, blocks_with_truth
 
 COLUMNS = ("pulses", "codes", "photons", "phase_errors", "alice_bits", "bob_bits")
@@ -95,7 +95,7 @@ def test_bits_are_random_and_differ_where_a_record_says_so():
         assert_binomial(drawn.alice_bits[chosen].sum(), chosen.sum(), 0.5)
 
 
-@settings(max_examples=40)
+@settings(max_examples=rounds(40))
 @given(
     sizes=st.lists(st.integers(0, 40) | st.integers(0, 20_000), min_size=1, max_size=6),
     seed=st.integers(0, 2**70),

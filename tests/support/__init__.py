@@ -1,6 +1,7 @@
 """What the tests share."""
 
 import json
+import os
 import tomllib
 from pathlib import Path
 
@@ -19,6 +20,11 @@ pulse_rate_hz = 1e9
 [block]
 key_detections = 1_000_000
 """
+
+
+def rounds(quick):
+    """How often a test marked `soak` repeats itself: ten times as often in `make soak`."""
+    return quick * (10 if os.environ.get("QKDPOST_SOAK") else 1)
 
 
 def make_config(*, link=None, **tables):

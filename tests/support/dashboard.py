@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 from qkdpost import Batch
-from qkdpost_services.bookkeeper import Bookkeeper
 from qkdpost_services.service.intake import Intake
 from qkdpost_services.service.journal import Journal, make_logger
 from qkdpost_services.service.status import Status
+from qkdpost_services.storage.bookkeeper import Bookkeeper
 from qkdpost_simulators import LinkSimulator
 from support import make_config
 from support.service import PATIENCE

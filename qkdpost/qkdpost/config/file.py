@@ -11,7 +11,7 @@ from qkdpost.config.link import Link
 from qkdpost.config.schema import RuleError, Settings
 from qkdpost.config.security import Security, default_method, unfit
 from qkdpost.config.sift import SiftSettings
-from qkdpost.formats.documents import read_toml
+from qkdpost.text.documents import read_toml
 
 
 class Config(Settings):

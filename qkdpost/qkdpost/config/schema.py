@@ -12,8 +12,8 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from qkdpost.errors import InputError, show, suggest
-from qkdpost.formats.numbers import PLAIN_SIGNS, ROUNDED, looks_rounded, parse_number, parse_whole
-from qkdpost.formats.readings import doubtful_lists, readings
+from qkdpost.text.numbers import PLAIN_SIGNS, ROUNDED, looks_rounded, parse_number, parse_whole
+from qkdpost.text.readings import doubtful_lists, readings
 
 
 class RuleError(ValueError):

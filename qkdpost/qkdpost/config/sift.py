@@ -6,7 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from qkdpost.config.link import Basis
 from qkdpost.config.schema import IS_LIST, Number, RuleError, Settings, Whole
-from qkdpost.formats.numbers import parse_whole
+from qkdpost.text.numbers import parse_whole
 
 MAX_CHANNEL = 100_000
 MAX_DETECTORS = 64

@@ -1,1 +1,1 @@
-"""Files and messages: one module for each format."""
+"""Our own messages, logs and key files: one module for each format."""

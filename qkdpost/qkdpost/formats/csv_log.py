@@ -17,7 +17,6 @@ import numpy as np
 from qkdpost.config.link import Link
 from qkdpost.errors import InputError
 from qkdpost.formats.record_columns import BIT_COLUMNS, SETTING_COLUMNS, read_records
-from qkdpost.formats.table import Chunk, Table, open_table
 from qkdpost.records import (
     ALICE_Z,
     BATCH_RECORDS,
@@ -32,6 +31,7 @@ from qkdpost.records import (
     check_rising,
     stream_from_records,
 )
+from qkdpost.text.table import Chunk, Table, open_table
 
 HEADER = b"pulse,intensity,alice_basis,bob_basis,error\n"
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.errors import InputError, show
-from qkdpost.formats.table.chunk import describe_cell
-from qkdpost.formats.table.header import heading_key
-from qkdpost.formats.table.wholes import WholeColumn
 from qkdpost.records import MAX_BATCH_RECORDS, MAX_PULSE
+from qkdpost.text.table.chunk import describe_cell
+from qkdpost.text.table.header import heading_key
+from qkdpost.text.table.wholes import WholeColumn
 
 MAX_KEYS = 256
 """Different keys in one list."""

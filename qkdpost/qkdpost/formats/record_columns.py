@@ -3,7 +3,7 @@
 The columns are `pulse`; `intensity` (an index or a name) or `mu` (a mean photon number);
 `alice_basis` and `bob_basis`; and `error`, or `alice_bit` and `bob_bit`. They come from a
 table's chunk or from a message's maps. Alice's pattern is read with the same pieces:
-`read_intensities(chunk, link)`, `chunk.bases(name)` and `chunk.flags(name)`.
+`read_intensities(chunk, link)`, `parse_basis` and `chunk.flags(name)`.
 """
 
 import math
@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from qkdpost.config.link import Link
 from qkdpost.errors import InputError, show
 from qkdpost.formats.map_columns import MapColumns
-from qkdpost.formats.table.spellings import is_empty, parse_basis, parse_flag, small_number
 from qkdpost.records import Codes, Pulses, check_rising, encode_codes
+from qkdpost.text.table.spellings import is_empty, one_of_two, parse_flag, small_number
 
 INTENSITY_COLUMNS = "intensity", "mu"
 """A table needs one of these. Where it has both, they must agree."""
@@ -73,6 +73,11 @@ def read_intensities(columns: Columns, link: Link) -> Codes:
         raise columns.error(int(missing.argmax()), name, "every record needs its intensity")
     _check_not_cut(columns, link, indices)
     return indices
+
+
+def parse_basis(text: str) -> int:
+    """0 for X and 1 for Z."""
+    return one_of_two(text, {"x": 0, "z": 1}, "must be X or Z, or 0 for X and 1 for Z")
 
 
 def _read_errors(columns: Columns) -> Codes:

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from qkdpost.config.link import Link
 from qkdpost.errors import InputError
-from qkdpost.formats.record_columns import INTENSITY_COLUMNS, read_intensities
-from qkdpost.formats.table import open_table
+from qkdpost.formats.record_columns import INTENSITY_COLUMNS, parse_basis, read_intensities
 from qkdpost.sifting import npy
 from qkdpost.sifting.states import States, pack
+from qkdpost.text.table import open_table
 from qkdpost.timetags.source import is_table, open_file
 
 _COLUMNS = "intensity", "basis", "bit"
@@ -68,7 +68,8 @@ def _csv_states(name: str, link: Link) -> Iterator[States]:
                     rule = f"must be {first + row}: a pattern has one row for each pulse, in order"
                     raise chunk.error(row, "pulse", rule)
                 next_pulse = first + len(chunk)
-            yield pack(read_intensities(chunk, link), chunk.bases(basis), chunk.flags(bit))
+            intensities = read_intensities(chunk, link)
+            yield pack(intensities, chunk.coded(basis, parse_basis), chunk.flags(bit))
 
 
 def _npy_states(file: BinaryIO, array: npy.Header, name: str, link: Link) -> Iterator[States]:

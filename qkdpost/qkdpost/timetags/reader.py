@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from qkdpost.config.schema import choose
 from qkdpost.errors import InputError, show
-from qkdpost.formats.text import Readable
+from qkdpost.text.decoding import Readable
 from qkdpost.timetags import ptu_header, qutag
 from qkdpost.timetags.order import MAX_STEP_BACK_PS, checked, in_order
 from qkdpost.timetags.ptu import read_ptu

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from qkdpost.errors import InputError
-from qkdpost.formats.text import Readable
 from qkdpost.memory import keep_freed_memory
+from qkdpost.text.decoding import Readable
 
 CHUNK_RECORDS = 2**17
 """Large enough to spread the cost of a numpy call, small enough for the cache."""

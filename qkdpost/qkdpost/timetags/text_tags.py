@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from qkdpost.errors import InputError, show
-from qkdpost.formats.table import CutRowError, NoHeaderError, Table, open_table
-from qkdpost.formats.text import Text, decode
+from qkdpost.text.decoding import Text, decode
+from qkdpost.text.table import CutRowError, NoHeaderError, Table, open_table
 from qkdpost.timetags.s15 import Words, decode_words, swap_halves
 from qkdpost.timetags.source import Source
 from qkdpost.timetags.tags import SYNC, Tags

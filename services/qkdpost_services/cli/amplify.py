@@ -5,11 +5,11 @@ import click
 from qkdpost import InputError, toeplitz_hash
 from qkdpost.formats.key_file import private_file
 from qkdpost.results import cautions, raw_bits
-from qkdpost_services.amplification import amplify
 from qkdpost_services.cli.options import FILE, json_option, whole
-from qkdpost_services.ledger.seeds import SeedRegister
-from qkdpost_services.outputs import check_distinct
-from qkdpost_services.terminal import note, print_json
+from qkdpost_services.console.terminal import note, print_json
+from qkdpost_services.storage.amplification import amplify
+from qkdpost_services.storage.ledger.seeds import SeedRegister
+from qkdpost_services.storage.outputs import check_distinct
 
 
 @click.command("amplify")

@@ -5,11 +5,11 @@ from functools import partial
 import click
 
 from qkdpost import Config, QkdpostError
-from qkdpost_services import audit_table
 from qkdpost_services.cli.options import METHOD, config_option, json_option, whole
 from qkdpost_services.cli.parallel import parallel_options
-from qkdpost_services.terminal import print_json
-from qkdpost_services.workers import run_jobs
+from qkdpost_services.console import audit_table
+from qkdpost_services.console.terminal import print_json
+from qkdpost_services.jobs.workers import run_jobs
 from qkdpost_simulators import parse_attack, run_audit
 from qkdpost_simulators.audit.run import MOST_BLOCKS
 

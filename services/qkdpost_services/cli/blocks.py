@@ -9,9 +9,9 @@ import click
 from qkdpost import METHODS, Result
 from qkdpost.results import raw_bits
 from qkdpost_services.cli.options import FILE, json_option, whole
-from qkdpost_services.display import print_results
-from qkdpost_services.ledger import LedgerReader
-from qkdpost_services.terminal import note
+from qkdpost_services.console.display import print_results
+from qkdpost_services.console.terminal import note
+from qkdpost_services.storage.ledger import LedgerReader
 
 
 @click.command("blocks")

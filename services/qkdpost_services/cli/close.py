@@ -1,7 +1,7 @@
 import click
 
 from qkdpost_services.cli.settling import Target, target_options
-from qkdpost_services.terminal import note
+from qkdpost_services.console.terminal import note
 
 
 @click.command("close")

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from qkdpost_services.cli.options import FILE
-from qkdpost_services.curve import ClientKeys
+from qkdpost_services.transport.curve import ClientKeys
 
 Command = Callable[..., None]
 

@@ -6,9 +6,9 @@ import click
 
 from qkdpost.sifting import cut_key
 from qkdpost_services.cli.options import FILE, json_option, whole
-from qkdpost_services.ledger import LedgerReader
-from qkdpost_services.outputs import check_distinct
-from qkdpost_services.terminal import note, print_json
+from qkdpost_services.console.terminal import note, print_json
+from qkdpost_services.storage.ledger import LedgerReader
+from qkdpost_services.storage.outputs import check_distinct
 
 
 @click.command()

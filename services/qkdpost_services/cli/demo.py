@@ -8,10 +8,10 @@ from itertools import islice
 import click
 
 from qkdpost import Config, Result
+from qkdpost_services.cli.demonstration import Demonstration, demo_config
 from qkdpost_services.cli.options import json_option, whole
-from qkdpost_services.demonstration import Demonstration, demo_config
-from qkdpost_services.display import print_results
-from qkdpost_services.terminal import note
+from qkdpost_services.console.display import print_results
+from qkdpost_services.console.terminal import note
 
 _HONEST_BLOCKS = 3
 

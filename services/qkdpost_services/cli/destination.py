@@ -16,8 +16,8 @@ from qkdpost.formats.qkdlog import write_log
 from qkdpost_services.cli.connection import Command, client_key_options
 from qkdpost_services.cli.options import FILE
 from qkdpost_services.clients import Producer, Publisher
-from qkdpost_services.curve import ClientKeys
-from qkdpost_services.terminal import note
+from qkdpost_services.console.terminal import note
+from qkdpost_services.transport.curve import ClientKeys
 
 _WRITERS = {".qkdlog": write_log, ".csv": write_csv_log}
 

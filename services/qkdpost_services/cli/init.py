@@ -4,7 +4,7 @@ from pathlib import Path
 import click
 
 from qkdpost import InputError
-from qkdpost_services.terminal import note
+from qkdpost_services.console.terminal import note
 
 
 @click.command("init")

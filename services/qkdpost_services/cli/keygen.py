@@ -2,8 +2,8 @@ from pathlib import Path
 
 import click
 
-from qkdpost_services import curve
 from qkdpost_services.cli.options import FILE
+from qkdpost_services.transport import curve
 
 
 @click.command("keygen")

@@ -4,8 +4,8 @@ import click
 
 from qkdpost import METHODS, key_length, read_counts
 from qkdpost_services.cli.options import METHOD, json_option
-from qkdpost_services.display import print_one
-from qkdpost_services.terminal import print_json
+from qkdpost_services.console.display import print_one
+from qkdpost_services.console.terminal import print_json
 
 
 @click.command("keylength")

@@ -9,10 +9,10 @@ from qkdpost import InputError, QkdpostError
 from qkdpost.config.writer import config_text
 from qkdpost_services.cli.options import FILE, METHOD, json_option, whole
 from qkdpost_services.cli.planning import request_options
-from qkdpost_services.outputs import write_whole
+from qkdpost_services.console.terminal import note, print_json
 from qkdpost_services.planning.display import show_plan
 from qkdpost_services.planning.request import FIXABLE, Request
-from qkdpost_services.terminal import note, print_json
+from qkdpost_services.storage.outputs import write_whole
 from qkdpost_simulators.planner import Plan, asymptotic_rate, fit_channel, optimize
 
 

@@ -9,7 +9,7 @@ import click
 from qkdpost import METHODS, Config, read_config
 from qkdpost.config.schema import choose
 from qkdpost.errors import show
-from qkdpost.formats.numbers import parse_whole
+from qkdpost.text.numbers import parse_whole
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -12,7 +12,7 @@ from qkdpost.config.channel import ChannelSettings
 from qkdpost.config.schema import choose
 from qkdpost.counts import MAX_COUNT
 from qkdpost.errors import show
-from qkdpost.formats.numbers import parse_number
+from qkdpost.text.numbers import parse_number
 from qkdpost_services.cli.options import Parsed, config_option, list_items, whole
 from qkdpost_services.planning.request import FIXABLE, Held, Request
 from qkdpost_simulators.planner.problem import FEWEST_INTENSITIES, MOST_INTENSITIES

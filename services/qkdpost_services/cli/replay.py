@@ -7,12 +7,12 @@ import click
 
 from qkdpost import Config, Engine, InputError, Result
 from qkdpost.records import check_stream
-from qkdpost_services.bookkeeper import Bookkeeper
 from qkdpost_services.cli.options import FILE, config_option, json_option
 from qkdpost_services.cli.parallel import parallel_options
-from qkdpost_services.display import print_results
-from qkdpost_services.replaying import replay_all
-from qkdpost_services.terminal import note
+from qkdpost_services.console.display import print_results
+from qkdpost_services.console.terminal import note
+from qkdpost_services.jobs.replaying import replay_all
+from qkdpost_services.storage.bookkeeper import Bookkeeper
 
 
 @click.command("replay")

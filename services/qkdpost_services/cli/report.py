@@ -4,10 +4,10 @@ import click
 
 from qkdpost import InputError
 from qkdpost_services.cli.options import FILE
+from qkdpost_services.console.terminal import note, progress_bar
 from qkdpost_services.dashboard import report
-from qkdpost_services.ledger.history import History
-from qkdpost_services.outputs import check_distinct, write_whole
-from qkdpost_services.terminal import note, progress_bar
+from qkdpost_services.storage.ledger.history import History
+from qkdpost_services.storage.outputs import check_distinct, write_whole
 
 
 @click.command("report")

@@ -7,9 +7,9 @@ import click
 
 from qkdpost import Config
 from qkdpost_services.cli.options import FILE, config_option
-from qkdpost_services.curve import ServerKeys
 from qkdpost_services.service import Service, ServiceOptions
 from qkdpost_services.service.journal import make_logger
+from qkdpost_services.transport.curve import ServerKeys
 
 
 @click.command("serve")

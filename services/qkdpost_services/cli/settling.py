@@ -11,11 +11,11 @@ from qkdpost import InputError, Result
 from qkdpost_services.cli.connection import Command, client_key_options
 from qkdpost_services.cli.options import FILE, json_option
 from qkdpost_services.clients import Control
-from qkdpost_services.curve import ClientKeys
-from qkdpost_services.display import print_one
-from qkdpost_services.ledger import LedgerReader
-from qkdpost_services.ledger.writer import Ledger
-from qkdpost_services.terminal import print_json
+from qkdpost_services.console.display import print_one
+from qkdpost_services.console.terminal import print_json
+from qkdpost_services.storage.ledger import LedgerReader
+from qkdpost_services.storage.ledger.writer import Ledger
+from qkdpost_services.transport.curve import ClientKeys
 
 
 @dataclass(frozen=True)

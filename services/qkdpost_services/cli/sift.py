@@ -15,10 +15,10 @@ from qkdpost.sifting.raw_key import pulses_path
 from qkdpost_services.cli.destination import Destination, destination_options
 from qkdpost_services.cli.options import FILE, config_option, json_option
 from qkdpost_services.cli.tags import format_option, tags_argument
-from qkdpost_services.follow import live_tags
-from qkdpost_services.outputs import check_distinct
-from qkdpost_services.pacing import stop_on_signal
-from qkdpost_services.terminal import console, note, print_json
+from qkdpost_services.console.follow import live_tags
+from qkdpost_services.console.pacing import stop_on_signal
+from qkdpost_services.console.terminal import console, note, print_json
+from qkdpost_services.storage.outputs import check_distinct
 
 
 @click.command()

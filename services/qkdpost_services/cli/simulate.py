@@ -8,13 +8,13 @@ import click
 
 from qkdpost import Batch, Config, InputError
 from qkdpost.errors import show
-from qkdpost.formats.numbers import parse_number
 from qkdpost.records import BATCH_RECORDS
+from qkdpost.text.numbers import parse_number
 from qkdpost_services.cli.destination import Destination, destination_options
 from qkdpost_services.cli.options import config_option, list_items, whole
 from qkdpost_services.cli.simulate_tags import TagFiles, tag_options, write_tags
-from qkdpost_services.pacing import paced, paced_batch_size, stop_on_signal
-from qkdpost_services.terminal import note, progress_bar
+from qkdpost_services.console.pacing import paced, paced_batch_size, stop_on_signal
+from qkdpost_services.console.terminal import note, progress_bar
 from qkdpost_simulators import LinkSimulator, parse_attack
 
 _LEAST_BYTES_PER_RECORD = 9

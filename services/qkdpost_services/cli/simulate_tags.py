@@ -19,8 +19,8 @@ from qkdpost.config.writer import config_text
 from qkdpost.formats.key_file import private_file
 from qkdpost_services.cli.connection import Command
 from qkdpost_services.cli.options import FILE
-from qkdpost_services.outputs import check_distinct
-from qkdpost_services.terminal import note, progress_bar
+from qkdpost_services.console.terminal import note, progress_bar
+from qkdpost_services.storage.outputs import check_distinct
 from qkdpost_simulators import LinkSimulator
 from qkdpost_simulators.tags import Bench, Recording, TagSimulator, write_recording
 

@@ -3,9 +3,9 @@ import click
 from qkdpost_services.cli.connection import client_key_options
 from qkdpost_services.cli.options import json_option
 from qkdpost_services.clients import Control
-from qkdpost_services.curve import ClientKeys
+from qkdpost_services.console.terminal import print_json
 from qkdpost_services.dashboard.text import print_status
-from qkdpost_services.terminal import print_json
+from qkdpost_services.transport.curve import ClientKeys
 
 
 @click.command("status")

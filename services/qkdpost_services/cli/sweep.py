@@ -6,14 +6,14 @@ from pathlib import Path
 
 import click
 
-from qkdpost_services import plots
 from qkdpost_services.cli.options import FILE, METHOD, json_option, whole
 from qkdpost_services.cli.parallel import parallel_options
 from qkdpost_services.cli.planning import NUMBER, request_options
+from qkdpost_services.console.terminal import note, print_json
+from qkdpost_services.jobs.workers import run_jobs
+from qkdpost_services.planning import plots
 from qkdpost_services.planning.request import Request
 from qkdpost_services.planning.sweep import AXES, Sweep
-from qkdpost_services.terminal import note, print_json
-from qkdpost_services.workers import run_jobs
 
 
 @click.command()

@@ -8,9 +8,9 @@ import click
 from qkdpost_services.cli.options import json_option, whole
 from qkdpost_services.cli.parallel import parallel_options
 from qkdpost_services.cli.planning import seed_option
+from qkdpost_services.console.terminal import print_json
+from qkdpost_services.jobs.workers import run_jobs
 from qkdpost_services.planning.table import markdown
-from qkdpost_services.terminal import print_json
-from qkdpost_services.workers import run_jobs
 from qkdpost_simulators.planner.paper import INTENSITY_COUNTS, recompute, rows_of
 
 

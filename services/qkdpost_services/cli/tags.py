@@ -8,8 +8,8 @@ from rich.table import Table
 
 from qkdpost.timetags import FORMATS, summarize
 from qkdpost_services.cli.options import json_option
-from qkdpost_services.follow import live_tags
-from qkdpost_services.terminal import console, note, print_json
+from qkdpost_services.console.follow import live_tags
+from qkdpost_services.console.terminal import console, note, print_json
 
 tags_argument = click.argument(
     "tags", type=click.Path(dir_okay=False, allow_dash=True, path_type=Path)

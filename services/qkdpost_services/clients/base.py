@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from qkdpost import Batch, InputError, Link, QkdpostError
 from qkdpost.records import BATCH_RECORDS, check_rising
-from qkdpost_services import addresses
-from qkdpost_services.curve import ClientKeys, Socket
+from qkdpost_services.transport import addresses
+from qkdpost_services.transport.curve import ClientKeys, Socket
 
 
 class NoAnswer(QkdpostError, TimeoutError):

@@ -8,7 +8,7 @@ import zmq
 
 from qkdpost import InputError, Result, StorageError
 from qkdpost_services.clients.base import Client
-from qkdpost_services.curve import ClientKeys
+from qkdpost_services.transport.curve import ClientKeys
 
 
 class Control(Client):

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from qkdpost import Batch, InputError, Link, QkdpostError
 from qkdpost.formats import wire
 from qkdpost.records import check_stream
-from qkdpost_services.addresses import has_input
 from qkdpost_services.clients.base import Client, own_batches
-from qkdpost_services.curve import ClientKeys
+from qkdpost_services.transport.addresses import has_input
+from qkdpost_services.transport.curve import ClientKeys
 
 _WINDOW_RECORDS = 2**21
 _WINDOW_BATCHES = 1024

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from qkdpost import Link
 from qkdpost.formats import wire
 from qkdpost.records import check_stream
-from qkdpost_services import addresses
 from qkdpost_services.clients.base import Client, own_batches
-from qkdpost_services.curve import ClientKeys
+from qkdpost_services.transport import addresses
+from qkdpost_services.transport.curve import ClientKeys
 
 _QUEUED_BATCHES = 256
 _LINGER_MS = 10_000

@@ -12,7 +12,7 @@ from qkdpost import QkdpostError, Result
 from qkdpost.formats import wire
 from qkdpost_services.clients.base import Client, NoAnswer
 from qkdpost_services.clients.control import Control
-from qkdpost_services.curve import ClientKeys
+from qkdpost_services.transport.curve import ClientKeys
 
 
 class Subscriber(Client):

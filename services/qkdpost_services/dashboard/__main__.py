@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import os
 import signal
 import socket
@@ -10,9 +11,9 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
-from qkdpost_services.dashboard.listener import Hosts
 from qkdpost_services.dashboard.routes import Routes
-from qkdpost_services.dashboard.server import Server
+from qkdpost_services.dashboard.server import Server, ThriftySelector
+from qkdpost_services.transport.listener import Hosts
 
 _NICENESS = 10
 """A tenth of the service's weight: enough to answer /healthz on a machine that is flat out."""
@@ -35,7 +36,9 @@ def main(descriptor: str, host: str, ledger: str) -> None:
     first = threading.Event()
     threading.Thread(target=_follow_heartbeats, args=[routes, first], daemon=True).start()
     first.wait(2)  # whoever asks just after the start should not be told that something is wrong
-    asyncio.run(Server(routes.answer, Hosts(listener, host)).serve(listener))
+    logging.getLogger("tornado").setLevel(logging.ERROR)  # it warns of clients that misbehave
+    loop = asyncio.SelectorEventLoop(ThriftySelector())
+    loop.run_until_complete(Server(routes.answer, Hosts(listener, host)).serve(listener))
 
 
 if __name__ == "__main__":

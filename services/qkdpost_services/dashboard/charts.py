@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from qkdpost_services.dashboard.markup import Html, tag
-from qkdpost_services.ledger.history import Spread, Stretch
-from qkdpost_services.readings import IDLE_SECONDS, clock, scaled
+from qkdpost_services.dashboard.readings import IDLE_SECONDS, clock, scaled
+from qkdpost_services.storage.ledger.history import Spread, Stretch
 
 _TICKS = 7
 _TIME_STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200)

@@ -8,8 +8,8 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from qkdpost_services import readings
-from qkdpost_services.readings import Block, StatusMap
+from qkdpost_services.dashboard import readings
+from qkdpost_services.dashboard.readings import Block, StatusMap
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

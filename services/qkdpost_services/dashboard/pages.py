@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 
 from qkdpost.results import raw_bits
-from qkdpost_services import readings
-from qkdpost_services.dashboard import charts, panels
+from qkdpost_services.dashboard import charts, panels, readings
 from qkdpost_services.dashboard.markup import Content, Html, document, row, table, tag
 from qkdpost_services.dashboard.panels import note, panel, tile
-from qkdpost_services.ledger.history import History, stride
-from qkdpost_services.readings import Block, StatusMap, clock, percent, scaled
+from qkdpost_services.dashboard.readings import Block, StatusMap, clock, percent, scaled
+from qkdpost_services.storage.ledger.history import History, stride
 
 POINTS = 100
 RECENT_BLOCKS = 10

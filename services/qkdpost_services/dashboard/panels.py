@@ -7,11 +7,10 @@ from typing import cast
 from qkdpost import Result
 from qkdpost.breakdown import break_down
 from qkdpost.results import raw_bits
-from qkdpost_services import readings
-from qkdpost_services.dashboard import charts
+from qkdpost_services.dashboard import charts, readings
 from qkdpost_services.dashboard.markup import Content, Html, join, row, table, tag
-from qkdpost_services.ledger.history import Stretch
-from qkdpost_services.readings import Block, Notice, StatusMap, clock, percent, scaled
+from qkdpost_services.dashboard.readings import Block, Notice, StatusMap, clock, percent, scaled
+from qkdpost_services.storage.ledger.history import Stretch
 
 _PARTS = {
     "multi_photon_and_vacuum": "multi-photon and vacuum",

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
-from qkdpost_services.dashboard.listener import listen, url_of
+from qkdpost_services.transport.listener import listen, url_of
 
 
 class Dashboard:

@@ -10,9 +10,9 @@ from qkdpost import Result
 from qkdpost_services.dashboard import charts, panels
 from qkdpost_services.dashboard.markup import Html, document, tag
 from qkdpost_services.dashboard.panels import count, note, panel, tile
-from qkdpost_services.ledger import Totals
-from qkdpost_services.ledger.history import History, Stretch
-from qkdpost_services.readings import Notice, clock, percent, scaled
+from qkdpost_services.dashboard.readings import Notice, clock, percent, scaled
+from qkdpost_services.storage.ledger import Totals
+from qkdpost_services.storage.ledger.history import History, Stretch
 
 POINTS = 120
 BLOCKS_IN_FULL = 20

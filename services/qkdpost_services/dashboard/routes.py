@@ -10,12 +10,12 @@ from urllib.parse import parse_qsl
 
 from qkdpost import InputError
 from qkdpost.errors import show
-from qkdpost.formats.numbers import parse_whole
+from qkdpost.text.numbers import parse_whole
 from qkdpost_services.dashboard import metrics, pages
 from qkdpost_services.dashboard.markup import Html
-from qkdpost_services.dashboard.server import Response
-from qkdpost_services.ledger.history import History
-from qkdpost_services.readings import StatusMap, faults
+from qkdpost_services.dashboard.readings import StatusMap, faults
+from qkdpost_services.storage.ledger.history import History
+from qkdpost_services.transport.http import Response
 
 _STATIC = {
     "/page.css": "text/css; charset=utf-8",

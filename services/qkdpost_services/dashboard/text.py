@@ -6,9 +6,9 @@ from rich.table import Table
 from rich.text import Text
 
 from qkdpost.results import raw_bits
-from qkdpost_services import readings
-from qkdpost_services.readings import Block, StatusMap, clock, duration, percent, scaled
-from qkdpost_services.terminal import console
+from qkdpost_services.console.terminal import console
+from qkdpost_services.dashboard import readings
+from qkdpost_services.dashboard.readings import Block, StatusMap, clock, duration, percent, scaled
 
 _STYLES = {"good": "bold blue", "caution": "bold yellow", "alarm": "bold red"}
 _WARNINGS_SHOWN = 5

@@ -6,7 +6,7 @@ from rich import box
 from rich.table import Table
 
 from qkdpost.config.channel import ChannelSettings
-from qkdpost_services.terminal import console
+from qkdpost_services.console.terminal import console
 from qkdpost_simulators.planner import Plan, Problem, asymptotic_rate
 
 NOT_COVERED = "* longer than joint proves with the same settings"

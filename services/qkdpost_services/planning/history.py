@@ -7,7 +7,7 @@ import numpy as np
 
 from qkdpost import Config, Counts, InputError, Link, Result, read_counts
 from qkdpost.counts import KeyCounts, TestCounts
-from qkdpost_services.ledger import LedgerReader
+from qkdpost_services.storage.ledger import LedgerReader
 
 _SQLITE_HEADER = b"SQLite format 3\0"
 

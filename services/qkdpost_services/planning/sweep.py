@@ -11,9 +11,9 @@ import numpy as np
 
 from qkdpost import METHODS, InputError
 from qkdpost.config.security import unfit
+from qkdpost_services.console.terminal import console
 from qkdpost_services.planning import display
 from qkdpost_services.planning.request import Request, k_for
-from qkdpost_services.terminal import console
 from qkdpost_simulators.planner import Plan, asymptotic_rate, optimize
 
 _COLUMN_WIDTH = 11

@@ -7,8 +7,8 @@ from qkdpost import Batch, InputError, Link
 from qkdpost.errors import show
 from qkdpost.formats import wire
 from qkdpost.streams import Position
-from qkdpost_services.bookkeeper import Bookkeeper
 from qkdpost_services.service.journal import Journal
+from qkdpost_services.storage.bookkeeper import Bookkeeper
 
 _SESSIONS_KEPT = 1024
 _SENT_AGAIN = "what was counted of {} is skipped. If these are new records, give them a new id."

@@ -13,15 +13,15 @@ from structlog.typing import FilteringBoundLogger
 from qkdpost import Config, InputError, Result, StorageError
 from qkdpost.formats import wire
 from qkdpost.memory import keep_freed_memory
-from qkdpost_services import addresses
-from qkdpost_services.bookkeeper import Bookkeeper
-from qkdpost_services.curve import Socket
 from qkdpost_services.service.intake import Intake
 from qkdpost_services.service.journal import Journal
 from qkdpost_services.service.options import ServiceOptions
 from qkdpost_services.service.requests import Requests
 from qkdpost_services.service.sockets import MAX_FRAME_BYTES, Sockets, receive
 from qkdpost_services.service.status import Status
+from qkdpost_services.storage.bookkeeper import Bookkeeper
+from qkdpost_services.transport import addresses
+from qkdpost_services.transport.curve import Socket
 
 _HEARTBEAT_SECONDS = 1.0
 _TURN_SECONDS = 0.005

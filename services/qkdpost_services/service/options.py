@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from qkdpost import InputError
-from qkdpost_services.curve import ServerKeys
-from qkdpost_services.outputs import check_distinct
+from qkdpost_services.storage.outputs import check_distinct
+from qkdpost_services.transport.curve import ServerKeys
 
 
 @dataclass(frozen=True)

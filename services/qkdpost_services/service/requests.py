@@ -9,7 +9,7 @@ from qkdpost import InputError, Result
 from qkdpost.config.schema import Settings, Whole
 from qkdpost.counts import PerIntensity
 from qkdpost.errors import show, suggest
-from qkdpost_services.bookkeeper import Bookkeeper
+from qkdpost_services.storage.bookkeeper import Bookkeeper
 
 Natural = Annotated[Whole, Field(ge=0, le=10**18)]
 

@@ -9,10 +9,10 @@ from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils.monitor import recv_monitor_message
 
 from qkdpost.formats import wire
-from qkdpost_services import addresses
-from qkdpost_services.addresses import has_input
-from qkdpost_services.curve import ZAP_DOMAIN, ServerKeys, Socket
 from qkdpost_services.service.options import ServiceOptions
+from qkdpost_services.transport import addresses
+from qkdpost_services.transport.addresses import has_input
+from qkdpost_services.transport.curve import ZAP_DOMAIN, ServerKeys, Socket
 
 MAX_FRAME_BYTES = 16 * 2**20
 """Twice a full batch's, so that a batch somewhat too large gets a refusal, not a cut link."""

@@ -6,10 +6,10 @@ from dataclasses import asdict
 from typing import Any
 
 from qkdpost import Config, InputError
-from qkdpost_services.bookkeeper import Bookkeeper
-from qkdpost_services.readings import abridged
+from qkdpost_services.dashboard.readings import abridged
 from qkdpost_services.service.intake import Intake
 from qkdpost_services.service.journal import Journal
+from qkdpost_services.storage.bookkeeper import Bookkeeper
 
 
 class Status:

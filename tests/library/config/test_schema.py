@@ -7,7 +7,7 @@ from pydantic import Field
 
 from qkdpost import BlockRule, InputError, Link
 from qkdpost.config.schema import Number, Settings
-from qkdpost.formats.documents import read_toml
+from qkdpost.text.documents import read_toml
 from support import make_config
 
 

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qkdpost import Batch, InputError, encode_codes
-from qkdpost.formats import text as text_format
 from qkdpost.formats.csv_log import read_csv_log, write_csv_log
 from qkdpost.records import BATCH_RECORDS, UNKNOWN, stream_from_records
-from support import make_config
+from qkdpost.text import decoding
+from support import make_config, rounds
 from support.saved_forms import SAVED_FORMS, damaged
 
 LINK = make_config().link
@@ -117,7 +117,7 @@ def test_every_layout_gives_the_same_records(read, layout):
 
 
 def test_the_stream_is_the_same_however_the_file_is_cut_into_pieces(read, monkeypatch):
-    monkeypatch.setattr(text_format, "PIECE_BYTES", 20)
+    monkeypatch.setattr(decoding, "PIECE_BYTES", 20)
     assert {each.stream for each in read(log())} == {STREAM}
     assert {each.stream for each in read(log(), stream="mine")} == {"mine"}
 
@@ -134,7 +134,7 @@ def test_a_long_log_comes_in_batches_and_reports_every_byte(read):
 @pytest.mark.parametrize("piece", [1, 2**19])
 @pytest.mark.parametrize(("pulse", "cause"), [(1703, "repeats"), (5, "out of order after 1703")])
 def test_rows_out_of_order_are_refused_with_their_line(read, monkeypatch, piece, pulse, cause):
-    monkeypatch.setattr(text_format, "PIECE_BYTES", piece)
+    monkeypatch.setattr(decoding, "PIECE_BYTES", piece)
     with pytest.raises(InputError, match=f"log.csv: line 22: pulse = '{pulse}': .*{cause}"):
         read(f"{log()}{pulse},0,X,X,0\n")
 
@@ -233,11 +233,12 @@ def outcome(read, data):
         return str(error)
 
 
+@pytest.mark.soak
 def test_damaged_logs_give_rising_records_or_one_printable_message(read):
     rng = random.Random(1)
     samples = [text.encode() for text in (STYLES | LAYOUTS).values()]
     samples += [form(log()) for form in SAVED_FORMS.values()]
-    results = [outcome(read, damaged(rng.choice(samples), rng)) for _ in range(1500)]
+    results = [outcome(read, damaged(rng.choice(samples), rng)) for _ in range(rounds(750))]
     for result in results:
         if isinstance(result, str):
             assert "log.csv: " in result
@@ -248,10 +249,11 @@ def test_damaged_logs_give_rising_records_or_one_printable_message(read):
     assert {type(result) for result in results} == {list, str}
 
 
+@pytest.mark.soak
 def test_splitting_all_lines_at_once_agrees_with_splitting_one_by_one(read, monkeypatch):
     rng = random.Random(2)
     samples = [text.encode() for text in (STYLES | LAYOUTS).values()]
-    files = [damaged(rng.choice(samples), rng) for _ in range(1000)]
+    files = [damaged(rng.choice(samples), rng) for _ in range(rounds(500))]
     at_once = [outcome(read, data) for data in files]
-    monkeypatch.setattr("qkdpost.formats.table.reader.split_regular", lambda *_: None)
+    monkeypatch.setattr("qkdpost.text.table.reader.split_regular", lambda *_: None)
     assert [outcome(read, data) for data in files] == at_once

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from qkdpost_services.dashboard import charts
 from qkdpost_services.dashboard.markup import join, tag
-from qkdpost_services.ledger.history import Spread, Stretch
+from qkdpost_services.storage.ledger.history import Spread, Stretch
 
 NOON = 1_800_000_000
 

@@ -5,7 +5,7 @@ import pytest
 from qkdpost import read_config
 from qkdpost_services.dashboard import report
 from qkdpost_services.dashboard.text import print_status
-from qkdpost_services.ledger.history import History
+from qkdpost_services.storage.ledger.history import History
 from qkdpost_simulators import InterceptResend, LinkSimulator
 from support.dashboard import Rig, small_blocks
 from support.service import RunningService

@@ -1,16 +1,19 @@
 import asyncio
+import re
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from email.utils import parsedate_to_datetime
 from http import HTTPStatus
 
 import pytest
 
 from qkdpost import InputError
 from qkdpost_services.dashboard import Dashboard
-from qkdpost_services.dashboard.listener import Hosts, listen, url_of
-from qkdpost_services.dashboard.server import MAX_CONNECTIONS, Response, Server, _CpuBudget
+from qkdpost_services.dashboard.server import LIMITS, Server, ThriftySelector, _CpuBudget
+from qkdpost_services.transport.http import Response
+from qkdpost_services.transport.listener import Hosts, listen, url_of
 from support.dashboard import Rig, connect, fetch
 
 
@@ -48,7 +51,7 @@ def test_only_get_and_head_are_allowed(url, method):
 
 def test_head_gives_the_headers_of_get_and_no_body(url):
     head, get = (
-        exchange(url, method + b" /live.js HTTP/1.1\r\nHost: localhost\r\n\r\n")
+        re.sub(b"Date: .*", b"", exchange(url, method + b" /live.js HTTP/1.0\r\n\r\n"))
         for method in (b"HEAD", b"GET")
     )
     assert head == get[: get.index(b"\r\n\r\n") + 4] != get
@@ -73,16 +76,34 @@ def test_nothing_but_the_listed_files_is_served(url, path):
         (b"\xff\x00 nonsense\r\n\r\n", b"400"),
         (b"GET / HTTP/1.1\r\nHost: localhost\r\nCookie: " + b"c" * 50_000 + b"\r\n\r\n", b"431"),
         (b"GET / HTTP/1.0\r\nhost: localhost\r\nCookie: " + b"c" * 20_000 + b"\r\n\r\n", b"200"),
+        (b"GET /healthz HTTP/1.0\r\n\r\n", b"200"),
+        (b"\r\nGET / HTTP/1.1\r\nHost: localhost\r\n\r\n", b"200"),
+        (b"GET http://localhost:1?last=5 HTTP/1.1\r\nHost: other.example\r\n\r\n", b"200"),
+        (b"GET http://other.example/ HTTP/1.1\r\nHost: localhost\r\n\r\n", b"403"),
+        (b"GET http://[ HTTP/1.1\r\nHost: localhost\r\n\r\n", b"400"),
+        (b"POST / HTTP/1.0\r\nContent-Length: 99999\r\n\r\n" + b"b" * 99_999, b"405"),
     ],
-    ids=["no host", "two hosts", "not http", "too large", "many cookies"],
+    ids=lambda value: repr(value[:40]),
 )
 def test_a_request_must_be_well_formed_and_small(url, request_bytes, code):
     assert exchange(url, request_bytes).split()[1] == code
 
 
+def test_a_client_that_has_nothing_more_to_send_is_still_answered(url):
+    with connect(url) as client:
+        client.sendall(b"GET /healthz HTTP/1.0\r\n\r\n")
+        client.shutdown(socket.SHUT_WR)
+        assert client.recv(12) == b"HTTP/1.1 200"
+
+
+def test_a_reply_is_dated(url):
+    before = int(time.time())
+    assert before <= parsedate_to_datetime(fetch(url).headers["Date"]).timestamp() <= time.time()
+
+
 def test_stalled_clients_are_dropped_to_let_others_in(url):
     with ExitStack() as stack:
-        stalled = [stack.enter_context(connect(url)) for _ in range(MAX_CONNECTIONS + 20)]
+        stalled = [stack.enter_context(connect(url)) for _ in range(LIMITS.connections + 20)]
         assert fetch(url, "/live.js").status == 200
         assert stalled[0].recv(1) == b""
         stalled[-1].sendall(b"GET /live.js HTTP/1.1\r\nHost: localhost\r\n\r\n")
@@ -103,6 +124,16 @@ def test_a_budget_allows_a_burst_and_then_only_its_share(monkeypatch):
         assert request > 10 or rest == 0
         now += rest
     assert 10_000 * 0.01 / (now - 100) == pytest.approx(0.05, rel=0.01)
+
+
+def test_the_event_loop_rests_for_the_time_that_it_has_used(monkeypatch):
+    used, rests = iter([0.0, 0.2, 1.25]), []
+    monkeypatch.setattr(time, "process_time", lambda: next(used))
+    monkeypatch.setattr(time, "monotonic", lambda: 100.0)
+    monkeypatch.setattr(time, "sleep", rests.append)
+    with ThriftySelector() as selector:
+        assert selector.select(0) == selector.select(0) == []
+    assert rests == [pytest.approx((1.25 - 0.25) / 0.05)]
 
 
 def test_a_health_check_passes_a_queue_of_costly_pages():

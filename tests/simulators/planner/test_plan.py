@@ -10,6 +10,7 @@ from qkdpost import METHODS, Counts, InputError, key_length
 from qkdpost_simulators import Channel
 from qkdpost_simulators.planner import Problem, asymptotic_rate, optimize
 from qkdpost_simulators.planner.space import Space
+from support import rounds
 
 
 def problem(method=None, bits=1e6, **values):
@@ -122,7 +123,7 @@ def test_the_extinction_ratio_and_the_brightest_intensity_are_respected(k, decib
     assert 0 < plan.rate < optimize(free).rate
 
 
-@settings(max_examples=60)
+@settings(max_examples=rounds(60))
 @given(st.lists(st.booleans(), min_size=2, max_size=6), st.sampled_from([None, 30]), st.data())
 def test_every_point_of_the_space_keeps_what_is_held_the_order_and_the_limits(held, db, data):
     k = len(held)

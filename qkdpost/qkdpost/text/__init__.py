@@ -1,0 +1,1 @@
+"""How people's files are read, however they were saved or typed. It knows nothing of QKD."""

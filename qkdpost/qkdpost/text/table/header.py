@@ -1,0 +1,121 @@
+"""Finding the header, and with it the separator, below any title and comments."""
+
+import codecs
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+
+from qkdpost.errors import InputError, nearest, show
+from qkdpost.text.decoding import decode
+from qkdpost.text.table.cells import Layout, split_line
+
+MAX_LINES_ABOVE_HEADER = 1000
+MAX_HEADER_BYTES = 2**16
+
+_SEPARATORS = b",", b";", b"\t", b"|", b" "
+
+
+class NoHeaderError(InputError):
+    """No line names all the required columns."""
+
+
+def heading_key(heading: str) -> str:
+    """What counts in a column's name: `Alice's basis` and `aliceBasis` are `alice_basis`."""
+    return re.sub(r"['’]s\b|[\W_]", "", heading.casefold()).replace("μ", "mu")
+
+
+def find_header(
+    lines: Iterator[bytes], name: str, required: Sequence[Sequence[str]], optional: Sequence[str]
+) -> Layout:
+    """Take lines until the header is certain, which may be some lines beyond it."""
+    choices = [choice for group in required for choice in group]
+    wanted = {heading_key(column): column for column in [*_columns(choices), *optional]}
+    tentative: Layout | None = None
+    closest = Layout(name, 0, b",", (), {})
+    above: list[bytes] = []
+    for number, line in enumerate(islice(lines, MAX_LINES_ABOVE_HEADER + 1), start=1):
+        if b"\0" in line:
+            raise InputError(f"{name}: holds binary data, but must be CSV text")
+        line = line.replace(codecs.BOM_UTF8, b"")
+        comment = line.lstrip().startswith((b"#", b"%"))
+        for layout in _layouts(line, name, number, wanted):
+            if _unmet(required, layout) is None:
+                # numpy.savetxt writes the header as a comment, and a title may list the columns
+                # in a sentence. Such a line is the header only if a row comes before a better one.
+                if not comment and layout.separator != b" ":
+                    return _checked(layout, wanted, above)
+                tentative = layout
+                break
+            if len(layout.columns) > len(closest.columns):
+                closest = layout
+        else:
+            if line.strip() and not comment:
+                if tentative and _is_row(line, tentative):
+                    break
+                above.append(line)
+    if tentative:
+        return _checked(tentative, wanted, above)
+    raise _no_header(closest, required, empty=not above)
+
+
+def _columns(choices: Iterable[str]) -> list[str]:
+    return [column for choice in choices for column in choice.split(" and ")]
+
+
+def _unmet(required: Sequence[Sequence[str]], layout: Layout) -> Sequence[str] | None:
+    for group in required:
+        if not any(set(_columns([choice])) <= set(layout.columns) for choice in group):
+            return group
+    return None
+
+
+def _layouts(line: bytes, name: str, number: int, wanted: dict[str, str]) -> Iterator[Layout]:
+    """The line as a header, for each separator that it holds."""
+    for separator in _SEPARATORS if len(line) <= MAX_HEADER_BYTES else ():
+        # Between other separators, a comment's sign may head a column of row numbers.
+        cells = split_line(line.lstrip(b"#% \t") if separator == b" " else line, separator)
+        if cells and (len(cells) > 1 or separator == b" "):
+            names = (wanted.get(heading_key(decode(cell))) for cell in cells)
+            columns = {column: index for index, column in enumerate(names) if column}
+            yield Layout(name, number, separator if len(cells) > 1 else b",", tuple(cells), columns)
+
+
+def _is_row(line: bytes, layout: Layout) -> bool:
+    """Whether most of the wanted columns have a cell in this line, and one a number or a basis."""
+    cells = split_line(line, layout.separator) or []
+    ours = [cells[index] for index in layout.columns.values() if index < len(cells)]
+    has_value = any(re.fullmatch(rb"[-+]?\d[-+.,\deE]*|[XZxz]", cell) for cell in ours)
+    return has_value and 2 * sum(map(bool, ours)) > len(layout.columns)
+
+
+def _checked(layout: Layout, wanted: dict[str, str], above: list[bytes]) -> Layout:
+    place = f"{layout.name}: line {layout.line}"
+    for index, heading in enumerate(layout.headings):
+        column = wanted.get(heading_key(decode(heading)))
+        if column and layout.columns[column] != index:
+            raise InputError(f"{place}: the header has the column {column} twice")
+    # Sorting a sheet moves its header to the end. Skipped as a title, those rows would be lost.
+    widths = [
+        len(split_line(line, layout.separator) or ()) for line in above if _is_row(line, layout)
+    ]
+    if widths.count(len(layout.headings)) > max(2, len(above) / 2):
+        raise InputError(f"{place}: the header lies below rows of data; move it to the top")
+    return layout
+
+
+def _no_header(closest: Layout, required: Sequence[Sequence[str]], empty: bool) -> NoHeaderError:
+    needed = "these columns: " + "; ".join(" or ".join(group) for group in required)
+    if not closest.columns:
+        fault = (
+            "is empty" if empty else f"has no header in its first {MAX_LINES_ABOVE_HEADER} lines"
+        )
+        return NoHeaderError(f"{closest.name}: {fault}; a header must name {needed}")
+    missing = _unmet(required, closest) or ()
+    ours = set(closest.columns.values())
+    others = [decode(cell) for index, cell in enumerate(closest.headings) if index not in ours]
+    slip = next(filter(None, (nearest(column, others) for column in _columns(missing))), None)
+    hint = f"is {show(slip)} a slip for it?" if slip else f"it must name {needed}"
+    return NoHeaderError(
+        f"{closest.name}: line {closest.line}: the header lacks the column "
+        f"{' or '.join(missing)}; {hint}"
+    )

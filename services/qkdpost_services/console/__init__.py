@@ -1,0 +1,1 @@
+"""What draws on a terminal, or waits for Ctrl-C."""

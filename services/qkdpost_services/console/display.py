@@ -1,0 +1,135 @@
+"""Results as a person reads them in a terminal."""
+
+import textwrap
+from collections.abc import Iterable
+
+from rich.table import Table
+from rich.text import Text
+
+from qkdpost import METHODS, Result
+from qkdpost.config.security import unfit
+from qkdpost.results import cautions, raw_bits
+from qkdpost_services.console.terminal import console, print_json
+
+_SHORT = {"best-of-four": "best-of-4"}
+
+
+def print_results(results: Iterable[Result], *, as_json: bool) -> None:
+    """Print blocks as they come, as JSON lines or a table."""
+    show = print_json if as_json else BlockTable().add
+    for result in results:
+        show(result)
+
+
+class BlockTable:
+    """One row for each block. Where the terminal is narrow, the methods get a line of their own."""
+
+    def __init__(self) -> None:
+        self._console = console()
+        self._heading: list[str] = []
+        self._notes: list[str] = []
+
+    def add(self, result: Result) -> None:
+        rate = result["error_rate"]
+        facts = {
+            "block": str(result["block"]),
+            "detections": f"{result['records'] or 0:,}",
+            "raw key": f"{raw_bits(result):,}",
+            "errors": "?" if rate is None else f"{rate:.2%}",
+        }
+        lengths = {_SHORT.get(name, name): _length(result, name) for name in _others(result)}
+        outcome = {f"KEY ({result['method']})": _length(result, result["method"])}
+        outcome["status"] = result["status"]
+
+        row = facts | lengths | outcome
+        fits = len("  ".join(self._cells(row, row.values()))) <= self._console.width
+        row = row if fits else facts | outcome
+        if (heading := self._cells(row, row)) != self._heading:
+            self._heading = heading
+            self._print("  ".join(heading), "bold")
+        *before, key, status = self._cells(row, row.values())
+        colour = "bold green" if result["length_bits"] else "bold red"
+        self._print(Text.assemble("  ".join(before), "  ", (key, colour), "  ", status))
+        if not fits and lengths:
+            pairs = "  ".join(f"{name}:\0{length.strip()}" for name, length in lengths.items())
+            self._print(self._indented(pairs).replace("\0", " "), "dim")
+        self._print_notes(result)
+
+    def _cells(self, row: dict[str, str], texts: Iterable[str]) -> list[str]:
+        # Wide enough for any length, since none exceeds the raw key.
+        least = {"block": 5, "errors": 6, "status": len("provisional")}
+        usual = len(row["raw key"]) + 1
+        widths = [max(len(title), least.get(title, usual)) for title in row]
+        return [text.rjust(width) for text, width in zip(texts, widths, strict=True)]
+
+    def _print_notes(self, result: Result) -> None:
+        notes = _notes(result)
+        if not all(entry["covered"] for entry in result["methods"].values()):
+            notes.append("* not covered: longer than the joint bound allows")
+        for text in notes:
+            if text not in self._notes:  # the same words under every block would bury the table
+                self._print(self._indented(text), "yellow")
+        self._notes = notes
+
+    def _indented(self, text: str) -> str:
+        margin = " " * 7
+        return textwrap.fill(
+            text,
+            min(self._console.width, 120),
+            initial_indent=margin,
+            subsequent_indent=margin,
+            break_on_hyphens=False,
+        )
+
+    def _print(self, line: str | Text, style: str | None = None) -> None:
+        self._console.print(line, style=style, soft_wrap=True)
+
+
+def print_one(result: Result) -> None:
+    """One result in full: the length that counts, then every method."""
+    out, counts, method = console(), result["counts"], result["method"]
+    name = "The block" if result["block"] is None else f"Block {result['block']}"
+    out.print(
+        f"{name} may keep {result['length_bits']:,} of its {raw_bits(result):,} "
+        f"raw bits ({method}, {result['status']}).",
+        style="bold",
+    )
+    rate = "unknown" if result["error_rate"] is None else f"{result['error_rate']:.2%}"
+    leak = "estimated leak" if counts.get("leak_estimated") else "leak"
+    out.print(
+        f"Error rate {rate}; {leak} {counts['leak_bits']:,} bits; "
+        f"eps_sec {counts['eps_sec']:g}; eps_cor {counts['eps_cor']:g}.\n"
+    )
+    table = Table("method", box=None, pad_edge=False)
+    for title in "length (bits)", "single-photon error", "phase error", "covered":
+        table.add_column(title, justify="right")
+    shown = [name for name in METHODS if name == method or name in _others(result)]
+    for name in shown:
+        entry = result["methods"][name]
+        rates = entry["single_photon_error"], entry["phase_error"]
+        table.add_row(
+            name,
+            f"{entry['length_bits']:,}",
+            *("-" if value is None else f"{value:.3%}" for value in rates),
+            "yes" if entry["covered"] else "NO",
+            style="bold" if name == method else None,
+        )
+    out.print(table)
+    for text in _notes(result):
+        out.print(f"\n{text}", style="yellow")
+
+
+def _others(result: Result) -> list[str]:
+    """The methods, beside the configured one, that suit the link's number of intensities."""
+    k = len(result["counts"]["intensities"])
+    return [name for name in result["methods"] if name != result["method"] and not unfit(name, k)]
+
+
+def _length(result: Result, method: str) -> str:
+    entry = result["methods"][method]
+    return f"{'' if entry['covered'] else '*'}{entry['length_bits']:,}"
+
+
+def _notes(result: Result) -> list[str]:
+    no_key = [f"No key. {result['reason']}"] if "reason" in result else []
+    return no_key + cautions(result)

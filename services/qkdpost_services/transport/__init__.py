@@ -1,0 +1,1 @@
+"""How bytes reach other processes: addresses, CURVE and the HTTP server."""
