@@ -20,8 +20,6 @@ class Outcomes:
     pulses: Slots
     bob: States
     doubles: Places
-    both_bases: Places
-    """The double clicks whose basis was drawn."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,13 +32,14 @@ class Paired:
 
 
 def one_per_pulse(slots: Slots, states: States, link: Link) -> Outcomes:
-    """A double click gets a random bit, and if it spans both bases a random basis, at Bob's odds.
+    """A double click gets a random bit, and if it spans both bases it is in the test basis.
 
-    Dropping it would let Eve choose which pulses count.
+    Dropping it would let Eve choose which pulses count. Drawing its basis at Bob's odds would let
+    her hide from the weak arm of a splitter, by resending two photons.
     """
     later = (slots[1:] <= slots[:-1]).nonzero()[0] + 1
     if not len(later):
-        return Outcomes(slots, states, later, later)
+        return Outcomes(slots, states, later)
     if (slots[later] < slots[later - 1]).any():  # two readings of the phase at a period's edge
         return one_per_pulse(np.maximum.accumulate(slots), states, link)
     firsts = np.ones(len(slots), np.bool_)
@@ -52,18 +51,12 @@ def one_per_pulse(slots: Slots, states: States, link: Link) -> Outcomes:
     both_bases = _distinct(owners[differences & BASIS != 0])
 
     bob[doubles] = bob[doubles] & BASIS | np.frombuffer(os.urandom(len(doubles)), np.uint8) & BIT
-    draws = np.frombuffer(os.urandom(8 * len(both_bases)), np.uint64)
-    set_basis(bob, both_bases, draws < int(link.key_basis_probability[1] * 2**64), link)
-    return Outcomes(slots[firsts], bob, doubles, both_bases)
+    bob[both_bases] = bob[both_bases] & BIT | BASIS * (1 - link.key_basis_bit)
+    return Outcomes(slots[firsts], bob, doubles)
 
 
 def _distinct(rising: Places) -> Places:
     return np.append(rising[:1], rising[1:][rising[1:] != rising[:-1]])
-
-
-def set_basis(bob: States, places: Places, in_key_basis: NDArray[np.bool_], link: Link) -> None:
-    in_z = in_key_basis == bool(link.key_basis_bit)
-    bob[places] = bob[places] & BIT | in_z * np.uint8(BASIS)
 
 
 def pair(outcomes: Outcomes, alice: States, link: Link) -> Paired:

@@ -86,7 +86,7 @@ class RawKeyWriter:
     ) -> NDArray[np.bool_]:
         """Which of a run's next pulses are in the key, as an earlier run had it.
 
-        It may differ from `in_key` only at the places `drawn`, where a coin chose Bob's basis.
+        It may differ from `in_key` only at the places `drawn`. Any other difference is refused.
         """
         if self._earlier is None or self._checked == len(self._earlier):
             return in_key
@@ -97,7 +97,9 @@ class RawKeyWriter:
         settled, drawn = in_key.copy(), drawn[covered[drawn]]
         settled[drawn] = np.isin(pulses[drawn], written)
         if not np.array_equal(pulses[settled & covered], written):
-            raise self._in_the_way("holds the raw key of other tags or settings")
+            raise self._in_the_way(
+                "holds the raw key of other tags or settings, or of an older release's rules"
+            )
         return settled
 
     def write(self, pulses: Slots, bits: Bits) -> None:

@@ -13,11 +13,11 @@ from qkdpost.sifting.clicks import Clicks
 from qkdpost.sifting.frames import Frames
 from qkdpost.sifting.lock import Lock
 from qkdpost.sifting.locking import Locker, pattern_too_short
-from qkdpost.sifting.pairing import Paired, one_per_pulse, pair, set_basis
+from qkdpost.sifting.pairing import Paired, one_per_pulse, pair
 from qkdpost.sifting.pattern import Pattern
 from qkdpost.sifting.pattern_checks import check_shares, find_repeat
 from qkdpost.sifting.raw_key import RawKeyWriter
-from qkdpost.sifting.states import BASIS, BIT, Slots, detector_states
+from qkdpost.sifting.states import BIT, Slots, detector_states
 from qkdpost.sifting.watch import Watch
 from qkdpost.timetags import TagReader
 from qkdpost.timetags.tags import Channels
@@ -128,15 +128,10 @@ class Sifter:
     def _pair(self, slots: Slots, detectors: Channels) -> Paired:
         link = self._link
         outcomes = one_per_pulse(slots, self._states.take(detectors), link)
-        alice = self._pattern.take(outcomes.pulses)
+        paired = pair(outcomes, self._pattern.take(outcomes.pulses), link)
         for key in filter(None, (self._alice_key, self._bob_key)):
-            # A run that starts again must draw the bases that its raw keys already record.
-            alice_keeps = alice & BASIS == BASIS * link.key_basis_bit
-            drawn = outcomes.both_bases[alice_keeps[outcomes.both_bases]]
-            in_key = alice_keeps & ((alice ^ outcomes.bob) & BASIS == 0)
-            in_key = key.as_before(outcomes.pulses, in_key, drawn)
-            set_basis(outcomes.bob, drawn, in_key[drawn], link)
-        return pair(outcomes, alice, link)
+            key.as_before(outcomes.pulses, in_key_basis(paired.codes, link), np.empty(0, np.intp))
+        return paired
 
     def _stop(self, alarm: str) -> InputError:
         after = self._last_record or (self._lock.last_pulse if self._lock else 0)

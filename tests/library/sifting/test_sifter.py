@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from qkdpost import InputError
-from qkdpost.records import BOB_Z, ERROR, UNKNOWN, in_key_basis
+from qkdpost.records import ERROR, UNKNOWN, in_key_basis
 from qkdpost.sifting import Pattern, Sifter
 from qkdpost.sifting.pairing import one_per_pulse
 from qkdpost.sifting.states import BASIS, BIT
@@ -133,20 +133,21 @@ def test_alices_settings_do_not_decide_which_pulses_are_kept(tmp_path):
     assert np.array_equal(pulses, changed)
 
 
-def test_double_clicks_get_random_bits_and_bobs_odds_of_the_basis():
-    link = make_config(link={"key_basis_probability": [0.5, 0.8]}).link
-    kinds = [0, BIT], [BASIS, BASIS | BIT], [0, BASIS], [BIT, BIT]
+@pytest.mark.parametrize(("key_basis", "test_is_z"), [("X", 1), ("Z", 0)])
+def test_double_clicks_get_random_bits_and_both_bases_mean_the_test_basis(key_basis, test_is_z):
+    link = make_config(link={"key_basis_probability": [0.5, 0.8], "key_basis": key_basis}).link
+    kinds = [0, BIT], [BASIS, BASIS | BIT], [0, BASIS], [BASIS, 0], [BIT, BIT]
     states = np.tile(np.array(kinds, np.uint8).ravel(), 20_000)
     outcomes = one_per_pulse(np.arange(len(states)) // 2, states, link)
-    assert np.array_equal(outcomes.pulses, np.arange(80_000))
-    bob = outcomes.bob.reshape(-1, 4)
-    assert (bob & BIT > 0).mean(axis=0) == pytest.approx([0.5, 0.5, 0.5, 1], abs=0.03)
-    assert (bob & BASIS > 0).mean(axis=0) == pytest.approx([0, 1, 0.2, 0], abs=0.03)
+    assert np.array_equal(outcomes.pulses, np.arange(100_000))
+    bob = outcomes.bob.reshape(-1, 5)
+    assert (bob & BIT > 0).mean(axis=0) == pytest.approx([0.5, 0.5, 0.5, 0.5, 1], abs=0.03)
+    assert (bob & BASIS > 0).mean(axis=0).tolist() == [0, 1, test_is_z, test_is_z, 0]
 
 
 def test_double_clicks_draw_on_the_operating_system(tmp_path, monkeypatch):
     run = simulate(double_clicks=0.2)
-    first, second = (records(run.sift(tmp_path))[1] & BOB_Z for _ in range(2))
+    first, second = (records(run.sift(tmp_path))[1] & ERROR for _ in range(2))
     assert not np.array_equal(first, second)
     monkeypatch.setattr(os, "urandom", bytes)
     assert np.array_equal(*(records(run.sift(tmp_path))[1] for _ in range(2)))
