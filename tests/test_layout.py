@@ -20,7 +20,7 @@ LIVE = {"zmq", "socket", "select", "threading", "multiprocessing", "asyncio", "t
 ROOMS = {
     "qkdpost": """
         __init__ logs sifting engine formats blocks streams settlement breakdown results reasons
-        bounds counts records timetags config toeplitz text memory errors
+        sources bounds counts records timetags config toeplitz text chance memory errors
     """,
     "qkdpost_simulators": """
         __init__ audit planner tags generator model attack_text attacks detections truth photons

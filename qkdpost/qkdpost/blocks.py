@@ -12,7 +12,7 @@ from pydantic import Field
 from qkdpost.config import BlockRule, Config, Link, Security
 from qkdpost.config.schema import Settings
 from qkdpost.counts import Count, Counts, KeyCounts, TestCounts
-from qkdpost.records import Codes, Pulse, PulseRange, in_key_basis
+from qkdpost.records import MISFIT, Codes, Pulse, PulseRange, in_key_basis
 from qkdpost.results import Result, key_length, placed, w_sequence_of
 
 Histogram = NDArray[np.int64]
@@ -53,9 +53,10 @@ class Terms:
 
     @cached_property
     def as_map(self) -> dict[str, Any]:
+        unsaid = set() if self.security.errors_disclosed else {"errors_disclosed"}
         return {
             "link": self.link.to_map(),
-            "security": self.security.model_dump(),
+            "security": self.security.model_dump(exclude=unsaid),
             "block": self.rule.model_dump(exclude_none=True),
         }
 
@@ -96,6 +97,7 @@ class OpenBlock:
             if text not in self.warnings:
                 self.warnings.append(text)
         if len(self.warnings) > MAX_BLOCK_WARNINGS:
+            self.warnings.sort(key=lambda text: not text.startswith(MISFIT))
             self.warnings[MAX_BLOCK_WARNINGS:] = ["Further warnings were left out."]
 
     def counts(self) -> Counts:
@@ -117,6 +119,7 @@ class OpenBlock:
             eps_sec=security.eps_sec,
             eps_cor=security.eps_cor,
             ec_efficiency=security.ec_efficiency,
+            errors_disclosed=security.errors_disclosed,
         )
 
     def w_sequence(self) -> list[list[float]]:

@@ -43,6 +43,7 @@ class Counts(Link):
     eps_sec: Epsilon = 1e-10
     eps_cor: Epsilon = 1e-15
     ec_efficiency: Efficiency = 1.16
+    errors_disclosed: bool = False
     leak_bits: Annotated[Whole, Field(ge=0, le=10**18)] | None = None
     leak_estimated: bool = False
     """Marks a `leak_bits` that is a forecast, as in the counts of a provisional result."""

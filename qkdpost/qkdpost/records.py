@@ -32,6 +32,8 @@ MAX_STREAM_BYTES = 256
 MAX_GAPS = 4096
 MAX_WARNINGS = 16
 MAX_WARNING_LENGTH = 1000
+MISFIT = "Misfit: "
+"""A warning that starts so leaves its blocks with no key, and the rest of it is the reason."""
 
 BATCH_RECORDS = 2**16
 """The size of the batches that qkdpost makes itself: large for speed, small for the cache."""

@@ -15,6 +15,7 @@ from qkdpost.bounds.tolerance import margins_apart, worst_case
 from qkdpost.bounds.weights import Source
 from qkdpost.config.security import METHODS, Security, default_method, unfit
 from qkdpost.counts import Counts
+from qkdpost.records import MISFIT
 
 
 class MethodResult(TypedDict):
@@ -75,9 +76,14 @@ def key_length(counts: Counts, method: str | None = None) -> Result:
     )
     if "reason" in methods[chosen]:
         result["reason"] = methods[chosen]["reason"]
-    if misfit := reasons.misfit(counts, source, bounds):
-        result["misfit"] = misfit
-    return result
+    return _with_misfit(result, reasons.misfit(counts, source, bounds))
+
+
+def _with_misfit(result: Result, misfit: str | None) -> Result:
+    """No key, if the block breaks what the bounds assume. `methods` keeps their figures."""
+    if not misfit:
+        return result
+    return result | {"length_bits": 0, "reason": misfit, "misfit": misfit}
 
 
 def placed(
@@ -91,6 +97,8 @@ def placed(
     warnings: list[str],
 ) -> Result:
     """A result from bare counts, with its place in a stream filled in."""
+    misfits = (text.removeprefix(MISFIT) for text in warnings if text.startswith(MISFIT))
+    result = _with_misfit(result, next(misfits, None))
     rate = result["counts"].get("pulse_rate_hz")
     pulses = segments[-1][1] - segments[0][0] + 1 if segments else 0
     return {
@@ -101,7 +109,7 @@ def placed(
         "records": records,
         "segments": segments,
         "key_rate_hz": result["length_bits"] * rate / pulses if rate and pulses else None,
-        "warnings": warnings,
+        "warnings": list(dict.fromkeys(result["warnings"] + warnings)),
     }
 
 
@@ -128,7 +136,7 @@ def cautions(result: Result) -> list[str]:
             found.append(reasons.KEY_LOOKS_UNFLAGGED)
         if counts.leak_is_too_small:
             found.append(reasons.LEAK_TOO_SMALL)
-    return found + result["warnings"]
+    return found + [text for text in result["warnings"] if text != f"{MISFIT}{misfit}"]
 
 
 def w_sequence_of(counts: Counts) -> list[list[float]]:
@@ -149,7 +157,7 @@ def bound_inputs(counts: Counts) -> tuple[Source, Observed, Floats]:
     order, source = _sorted_source(counts.intensities, counts.probabilities)
     tolerance, N, M, n, m = np.array(columns, dtype=float).take(order, axis=1)
     terms = counts.basis_odds, float(counts.leak), counts.eps_sec, counts.eps_cor
-    seen = Observed(N, M, n, m, *terms)
+    seen = Observed(N, M, n, m, *terms, counts.errors_disclosed)
     return source, seen, tolerance
 
 

@@ -106,9 +106,16 @@ def _bound(method: str, source: Source, seen: Observed, z: _TestBasis) -> Bound:
     c, d = z.S, dot(source.v1, seen.N)
     gamma = gamma_bar(seen.eps_sec / CHI[method], e1, c, d)
     e_p = np.minimum(0.5, e1 + gamma)
-    beta = source.v0 * (dot(source.v0, seen.N) > 0) + (1 - binary_entropy(e_p)) * source.v1
+
+    def from_below(beta: Floats) -> Floats:
+        return dot(beta, seen.N) - np.sqrt(seen.key_bits * z.L / 2) * width(beta)
+
+    single_photons = (1 - binary_entropy(e_p)) * source.v1
+    entropy = from_below(source.v0 * (dot(source.v0, seen.N) > 0) + single_photons)
+    if seen.errors_disclosed:  # β without v₀ can be narrower, and must not gain by it
+        entropy = np.minimum(entropy, from_below(single_photons))
     return Bound(
-        entropy=dot(beta, seen.N) - np.sqrt(seen.key_bits * z.L / 2) * width(beta),
+        entropy=entropy,
         cost=seen.correction_cost + 6 * np.log2(CHI[method] / seen.eps_sec),
         phase_error=e_p,
         single_photon_error=e1,

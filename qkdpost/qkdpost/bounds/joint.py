@@ -29,7 +29,7 @@ def bound(source: Source, seen: Observed, key_photons: tuple[Floats, Floats]) ->
     # The leak's size and the key's error count per intensity become public.
     announcements = (len(source.mu) + 1) * np.log2(seen.key_bits + 1)
     return Bound(
-        entropy=s0 + d * (1 - binary_entropy(e_p)),
+        entropy=seen.secret_vacuum(s0) + d * (1 - binary_entropy(e_p)),
         cost=seen.correction_cost + 2 * np.log2(1 / (2 * delta)) + announcements,
         phase_error=e_p,
         vacuum=s0,

@@ -21,7 +21,7 @@ def bound(source: Source, seen: Observed) -> Bound:
     gamma = np.sqrt(spread * (1 - b) * b / np.log(2) * logarithm)
     e_p = np.minimum(0.5, b + gamma)
     return Bound(
-        entropy=s0 + d * (1 - binary_entropy(e_p)),
+        entropy=seen.secret_vacuum(s0) + d * (1 - binary_entropy(e_p)),
         cost=seen.correction_cost + 6 * np.log2(EVENTS / seen.eps_sec),
         phase_error=e_p,
         single_photon_error=b,

@@ -23,7 +23,7 @@ def bound(source: Source, seen: Observed, key_photons: tuple[Floats, Floats]) ->
     gamma = np.sqrt((c + d) * (c + 1) * L / (c**2 * d))
     e_p = np.minimum(0.5, b + gamma)
     return Bound(
-        entropy=s0 + d * (1 - binary_entropy(e_p)),
+        entropy=seen.secret_vacuum(s0) + d * (1 - binary_entropy(e_p)),
         cost=seen.correction_cost + 4 * np.log2(EVENTS / (2**0.25 * seen.eps_sec)),
         phase_error=e_p,
         single_photon_error=b,

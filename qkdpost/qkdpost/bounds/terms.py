@@ -1,9 +1,11 @@
 """What every bound takes and gives, and the few functions that all of them use."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +31,8 @@ class Observed:
     leak: Floats | float
     eps_sec: Floats | float
     eps_cor: Floats | float
+    errors_disclosed: bool = False
+    """Eve learns which bits were wrong, and so a vacuum's bit: she can choose Bob's."""
 
     @cached_property
     def key_bits(self) -> Floats:
@@ -46,6 +50,14 @@ class Observed:
     def correction_cost(self) -> Floats:
         """What error correction and its verification disclose."""
         return self.leak + np.log2(2 / self.eps_cor)
+
+    def reshaped(self, change: Callable[[Floats], Floats]) -> Self:
+        """The same, with each array of counts changed."""
+        return replace(self, N=change(self.N), M=change(self.M), n=change(self.n), m=change(self.m))
+
+    def secret_vacuum(self, s0: Floats) -> Floats:
+        """What s₀ vacuum detections add to a length."""
+        return np.zeros_like(s0) if self.errors_disclosed else s0
 
 
 class Fault(IntEnum):

@@ -7,7 +7,6 @@ where the counts become impossible.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -54,9 +53,7 @@ class _Box:
 
     def bits(self, methods: Sequence[str], points: Floats) -> dict[str, Floats]:
         """Lengths before rounding, and +∞ at the points that make the counts impossible."""
-        seen = replace(
-            self._seen, **{name: _repeat(getattr(self._seen, name), points) for name in "NMnm"}
-        )
+        seen = self._seen.reshaped(lambda counts: _repeat(counts, points))
         return {
             name: np.where(bound.fault == Fault.IMPOSSIBLE, np.inf, bound.bits)
             for name, bound in evaluate(methods, self.source_at(points), seen).items()

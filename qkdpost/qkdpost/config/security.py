@@ -28,6 +28,8 @@ class Security(Settings):
     eps_sec: Epsilon = 1e-10
     eps_cor: Epsilon = 1e-15
     ec_efficiency: Efficiency = 1.16
+    errors_disclosed: bool = False
+    """Whether error correction shows which bits were wrong, as Cascade does."""
 
 
 def default_method(intensities: int) -> str:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from qkdpost import sources
 from qkdpost.config.link import Link
 from qkdpost.errors import InputError
 from qkdpost.records import INTENSITY
@@ -20,9 +21,26 @@ _CONFIRMING_BITS = 1024
 _MAX_STRIDES = 2**17
 
 
+def check_protocol(pattern: Pattern, link: Link) -> None:
+    """Refuse the pattern of a protocol that no bound covers. This needs no lock."""
+    count = min(_SAMPLE, len(pattern))
+    # From the middle, since a pattern may start with a preamble.
+    _check_protocol(pattern, link, pattern.read((len(pattern) - count) // 2, count))
+
+
+def _check_protocol(pattern: Pattern, link: Link, states: NDArray[np.uint8]) -> None:
+    in_z = states & BASIS != 0
+    bases = states[~in_z], states[in_z]
+    bits = [np.bincount(part & BIT != 0, minlength=2).tolist() for part in bases]
+    mixes = [np.bincount(part & INTENSITY, minlength=16).tolist() for part in bases]
+    if why := sources.three_states(bits) or sources.mix_by_basis(link, *mixes):
+        raise InputError(f"{pattern.name}: {why}")
+
+
 def check_shares(pattern: Pattern, link: Link, first: int) -> None:
     """Refuse a pattern whose pulses from `first` on are not mixed as the config says."""
     states = pattern.read(first, min(_SAMPLE, len(pattern)))
+    _check_protocol(pattern, link, states)
     alice = link.key_basis_probability[0]
     shares = [
         (f"intensity {index}", states & INTENSITY == index, share, "link.probabilities")

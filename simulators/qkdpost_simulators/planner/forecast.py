@@ -41,9 +41,8 @@ def expected_block(
         leak = dot(N, error_entropy(M, N))
     else:
         leak = security.ec_efficiency * total(N) * error_entropy(total(M), total(N))
-    return Observed(
-        N, M, odds * N, odds * M, odds, leak, security.eps_sec, security.eps_cor
-    ), pulses
+    terms = security.eps_sec, security.eps_cor, security.errors_disclosed
+    return Observed(N, M, odds * N, odds * M, odds, leak, *terms), pulses
 
 
 def error_entropy(errors: Floats, detections: Floats) -> Floats:

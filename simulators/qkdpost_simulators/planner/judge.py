@@ -35,8 +35,7 @@ class Judge:
         seen, pulses = expected_block(self.problem, self.channel, settings)
         mu = self.factors[:, :, None] * settings.mu[:, None]
         source = Source(mu, settings.p[:, None])
-        counts = {name: np.broadcast_to(getattr(seen, name)[:, None], mu.shape) for name in "NMnm"}
-        seen = replace(seen, **counts)
+        seen = seen.reshaped(lambda counts: np.broadcast_to(counts[:, None], mu.shape))
         if self.problem.kappa is None:
             bound = self.proof(source, seen)
             bits = bound.bits

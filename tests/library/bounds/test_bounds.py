@@ -167,10 +167,10 @@ def test_an_array_of_blocks_gives_what_each_gives_alone():
     def stacked(part, name):
         return np.stack([getattr(block[part], name) for block in blocks], axis=-1)
 
-    fields = Observed.__dataclass_fields__
+    fields = Observed.__dataclass_fields__.keys() - {"errors_disclosed"}
     source, seen = (
         Source(stacked(0, "mu"), stacked(0, "p")),
-        Observed(*(stacked(1, f) for f in fields)),
+        Observed(**{name: stacked(1, name) for name in fields}),
     )
     for name, bound in evaluate(METHODS[:-1], source, seen).items():
         alone = [evaluate([name], *block[:2])[name].length for block in blocks]
@@ -222,7 +222,9 @@ def test_a_swap_of_close_intensities_is_flagged_though_the_counts_are_possible()
 
 def test_misordered_probabilities_are_flagged_and_honest_links_are_not():
     misordered = key_length(Counts(**EXAMPLE | {"probabilities": [0.25, 0.3, 0.45]}))
-    assert misordered["length_bits"] / key_length(Counts(**EXAMPLE))["length_bits"] > 1.75
+    figure = misordered["methods"]["guarded"]["length_bits"]
+    assert figure / key_length(Counts(**EXAMPLE))["length_bits"] > 1.75
+    assert (misordered["length_bits"], misordered["reason"]) == (0, misordered["misfit"])
     assert "lossless" in misordered["misfit"]
     for seed in range(300):
         assert "misfit" not in key_length(plausible_counts(seed, 2 if seed % 4 == 0 else None))
