@@ -94,11 +94,12 @@ class Run:
 def simulate(detections=30_000, *, km=0, seed=1, sync_every=None, link=(), **bench):
     """`link` holds pairs, so that runs can be cached."""
     sync = {"sync_channel": 9, "pulses_per_sync": sync_every} if sync_every else {}
+    bench = Bench(**{"jitter_ps": 30, "dead_time_ns": 0} | bench)
+    sync["dead_time_ns"] = bench.dead_time_ns
     config = make_config(
         link=dict(link), channel={"distance_km": km}, sift=usual_sift_settings().replace(**sync)
     )
     simulator = LinkSimulator(config, seed=seed, key_errors=True)
-    bench = Bench(**{"jitter_ps": 30} | bench)
     pieces = list(TagSimulator(config, simulator, bench).recordings(detections))
     columns = {
         name: np.concatenate([getattr(piece, name) for piece in pieces])

@@ -28,6 +28,8 @@ class SiftSettings(Settings):
     detectors: Annotated[tuple[Detector, ...], IS_LIST]
     gate_ps: Annotated[Number, Field(gt=0)] | None = None
     """The full width of the window around a pulse in which clicks count; else half a period."""
+    dead_time_ns: Annotated[Number, Field(ge=0, le=1e9)] | None = None
+    """Until the slowest detector has recovered from a click. Without it, the tags tell."""
     period_ps: Annotated[Number, Field(ge=10, le=1e12)] | None = None
     """From one pulse to the next. Without it, link.pulse_rate_hz or the sync tells."""
     sync_channel: int | Literal["sync"] | None = None

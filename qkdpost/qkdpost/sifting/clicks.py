@@ -31,6 +31,8 @@ class Queue:
     def __init__(self, chunks: Iterable[Tags]) -> None:
         self._chunks, self._head, self._spare = iter(chunks), NO_TAGS, NO_TAGS
         self.seen = 0
+        self.last = NO_TAGS
+        """The latest tag that was dropped."""
 
     def peek(self, count: int) -> Tags:
         """The next `count` tags; fewer only at the end."""
@@ -49,6 +51,8 @@ class Queue:
 
     def drop(self, count: int) -> None:
         """Forget the first `count` of the tags that were peeked at."""
+        if len(dropped := self._head[:count]):
+            self.last = dropped[-1:]
         self._head = self._head[count:]
 
     def rest(self) -> Iterator[Tags]:

@@ -3,13 +3,11 @@
 from collections import Counter
 from collections.abc import Iterator
 
-import numpy as np
-
 from qkdpost.sifting.clicks import Clicks
 from qkdpost.sifting.clock import Reading, before_silence, read_clock
+from qkdpost.sifting.gate import Frame, apply_gate
 from qkdpost.sifting.lock import Lock
-from qkdpost.sifting.states import Slots
-from qkdpost.timetags.tags import LOST, Channels, Tags, Times
+from qkdpost.timetags.tags import LOST, Tags, Times
 
 _FRAME_CLICKS = 2**17
 _FRAME_PS = 2 * 10**11
@@ -20,7 +18,7 @@ _FRESH_START_GROUPS = 8
 
 
 class Frames:
-    """Iterating gives the pulse and the detector of each click in the gate.
+    """Iterating gives the clicks, with the pulse of each one in the gate.
 
     Frames are cut by counting clicks, so the same tags give the same pulses however they arrive.
     Afterwards, `trouble` tells why the clock was lost, or is None if the clicks ended.
@@ -31,7 +29,7 @@ class Frames:
         self.clock, self.last_pulse = lock.clock, lock.last_pulse
         self.trouble: str | None = None
 
-    def __iter__(self) -> Iterator[tuple[Slots, Channels]]:
+    def __iter__(self) -> Iterator[Frame]:
         group, size, at_end = self.clock.group, 0, False
         while not (at_end or self.trouble):
             # The first frames are short, so that the first records come soon.
@@ -52,7 +50,7 @@ class Frames:
                 edge = reading.slots[steady - 2 * group]
                 end = int(reading.slots.searchsorted(edge, side="right"))
                 self.clock = reading.clock
-                yield self._in_gate(reading, clicks.channels[:end])
+                yield self._frame(clicks[:end], reading)
             self._clicks.drop(min(spoilt, len(times)) if self.trouble else end)
 
     def _unbroken(self, clicks: Tags) -> Times:
@@ -64,14 +62,9 @@ class Frames:
             times, self.trouble = times[:before], "the detectors fell silent"
         return times
 
-    def _in_gate(self, reading: Reading, detectors: Channels) -> tuple[Slots, Channels]:
-        slots, offsets = reading.slots[: len(detectors)], reading.offsets[: len(detectors)]
-        inside = np.abs(offsets) <= self._clicks.gate_ps * self.clock.rate / 2
-        inside &= slots > self.last_pulse  # no pulse may count twice
-        self._tally["locked_clicks"] += len(slots)
-        if not inside.all():
-            kept = inside.nonzero()[0]
-            self._tally["outside_gate"] += len(slots) - len(kept)
-            slots, detectors = slots.take(kept), detectors.take(kept)
-        self.last_pulse = int(slots.max(initial=self.last_pulse))
-        return slots, detectors
+    def _frame(self, clicks: Tags, reading: Reading) -> Frame:
+        queue, after = self._clicks, self.last_pulse  # no pulse may count twice
+        frame = apply_gate(clicks, queue.last, reading, queue.gate_ps, after)
+        self._tally.update(locked_clicks=len(clicks), outside_gate=len(clicks) - len(frame.slots))
+        self.last_pulse = int(frame.slots.max(initial=after))
+        return frame

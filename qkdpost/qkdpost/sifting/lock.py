@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qkdpost.sifting.clock import Clock
+from qkdpost.sifting.gate import Frame
 from qkdpost.sifting.offset import Match
 
 
@@ -15,6 +16,8 @@ class Lock:
     clock: Clock
     first_pulse: int
     last_pulse: int
+    frame: Frame
+    """Their clicks."""
     match: Match
     drift_ppm: float
     """How much faster Alice's pulses come than the stated period, or the sync, says."""

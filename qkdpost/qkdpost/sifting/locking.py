@@ -9,9 +9,8 @@ from qkdpost.config.link import Link
 from qkdpost.config.sift import SiftSettings
 from qkdpost.errors import InputError
 from qkdpost.sifting.clicks import Clicks
-from qkdpost.sifting.clock import (
-    Clock,
-)
+from qkdpost.sifting.clock import Clock
+from qkdpost.sifting.gate import apply_gate
 from qkdpost.sifting.lock import Lock
 from qkdpost.sifting.offset import SURE_BITS, Match, candidates, compare
 from qkdpost.sifting.pattern import Pattern
@@ -131,10 +130,13 @@ class Locker:
             early = last_pulse + 1 - (offset + int(slots[0]))
             offset += max(0, -(-early // len(self._pattern))) * len(self._pattern)
         detectors = by_detector(window, self._settings, self._clicks.gate_ps)
+        # What came before the first click is not known.
+        rest = replace(window.reading, slots=slots[1:] + offset, offsets=window.reading.offsets[1:])
         return Lock(
             clock=replace(clock, pulse=clock.pulse + offset),
             first_pulse=max(0, int(slots[0]) + offset),
             last_pulse=int(slots.max()) + offset,
+            frame=apply_gate(window.clicks[1:], window.clicks[:1], rest, self._clicks.gate_ps, -1),
             match=match,
             drift_ppm=(clock.rate * self._clicks.period_ps - 1) * 1e6,
             timing={

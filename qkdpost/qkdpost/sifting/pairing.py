@@ -21,6 +21,11 @@ class Outcomes:
     bob: States
     doubles: Places
 
+    def __getitem__(self, first: slice) -> "Outcomes":
+        """The first so many."""
+        pulses = self.pulses[first]
+        return Outcomes(pulses, self.bob[first], self.doubles[self.doubles < len(pulses)])
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Paired:

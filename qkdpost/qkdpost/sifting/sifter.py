@@ -13,14 +13,14 @@ from qkdpost.sifting.clicks import Clicks
 from qkdpost.sifting.frames import Frames
 from qkdpost.sifting.lock import Lock
 from qkdpost.sifting.locking import Locker, pattern_too_short
-from qkdpost.sifting.pairing import Paired, one_per_pulse, pair
+from qkdpost.sifting.pairing import Outcomes, Paired, pair
 from qkdpost.sifting.pattern import Pattern
 from qkdpost.sifting.pattern_checks import check_shares, find_repeat
 from qkdpost.sifting.raw_key import RawKeyWriter
-from qkdpost.sifting.states import BIT, Slots, detector_states
+from qkdpost.sifting.receiver import Receiver
+from qkdpost.sifting.states import BIT
 from qkdpost.sifting.watch import Watch
 from qkdpost.timetags import TagReader
-from qkdpost.timetags.tags import Channels
 
 NOT_SECRET = "Alice's pattern repeats, so this key is not secret: use it for bench tests only."
 
@@ -50,11 +50,12 @@ class Sifter:
             )
         self._tags, self._pattern, self._link = tags, pattern, config.link
         self._alice_key, self._bob_key, self._tell = alice_key, bob_key, tell
-        self._name, self._states = tags.source.name, detector_states(config.sift)
+        self._name = tags.source.name
         self._clicks = Clicks(tags, config.sift, config.link.pulse_rate_hz)
         self._locker = Locker(self._clicks, pattern, config.sift, config.link, self._name)
         self.stream = self._clicks.stream if stream is None else check_stream(stream)
         self._tally: Counter[str] = Counter()
+        self._receiver = Receiver(config.sift, config.link, self._tally, tell)
         self._lock: Lock | None = None
         self._warnings: tuple[str, ...] = ()
         self._gaps: tuple[PulseRange, ...] = ()
@@ -75,12 +76,14 @@ class Sifter:
     def summary(self) -> dict[str, Any]:
         """The map that `qkdpost sift --json` prints."""
         tally, clicks = self._tally, self._clicks.seen
-        counted = ("outside_gate", "records", "double_clicks", "key_bits", "locks")
+        counted = ("outside_gate", "held_off", "records", "double_clicks", "key_bits", "locks")
         return {
             "stream": self.stream,
             "clicks": clicks,
             "left_out": clicks - tally["locked_clicks"],
             **{name: tally[name] for name in counted},
+            "dead_time_ns": self._receiver.dead_time.ps / 1000,
+            "dead_time_measured": self._receiver.dead_time.measured,
             "lock": self._lock and self._lock.to_map(),
             "warnings": [*self._tags.warnings, *self._warnings],
         }
@@ -90,6 +93,7 @@ class Sifter:
         if self._lock is None:
             self._check_pattern(lock.last_pulse + 1)
         self._lock = lock
+        self._receiver.learn(lock.frame)
         for warning in lock.warnings:
             self._warn(warning)
         self._tally["locks"] += 1
@@ -111,12 +115,16 @@ class Sifter:
     def _follow(self, frames: Frames) -> Iterator[Batch]:
         """Batches until the clicks end or the clock is lost."""
         watch, pattern = Watch(self._link, random=NOT_SECRET not in self._warnings), self._pattern
-        for slots, detectors in frames:
+        for frame in frames:
+            outcomes = self._receiver.detect(frame)
+            for warning in self._receiver.warnings:
+                self._warn(warning)
+            slots = outcomes.pulses
             described = len(slots)
             if not pattern.holds(slots[-1:]).all():
                 described = int(slots.searchsorted(len(pattern)))
             if described:
-                paired = self._pair(slots[:described], detectors[:described])
+                paired = self._pair(outcomes[:described])
                 yield from map(self._release, watch.add(paired))
             if watch.alarm:
                 raise self._stop(watch.alarm)
@@ -125,9 +133,8 @@ class Sifter:
                 raise pattern_too_short(pattern, int(slots[-1]))
         yield from map(self._release, watch.rest())
 
-    def _pair(self, slots: Slots, detectors: Channels) -> Paired:
+    def _pair(self, outcomes: Outcomes) -> Paired:
         link = self._link
-        outcomes = one_per_pulse(slots, self._states.take(detectors), link)
         paired = pair(outcomes, self._pattern.take(outcomes.pulses), link)
         for key in filter(None, (self._alice_key, self._bob_key)):
             key.as_before(outcomes.pulses, in_key_basis(paired.codes, link), np.empty(0, np.intp))

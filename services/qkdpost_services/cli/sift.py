@@ -85,6 +85,10 @@ def _deliver(sifter: Sifter, destination: Destination, config: Config) -> Qkdpos
     """Deliver the good records even if the run ends badly, and return what ended it."""
     batches, failures = iter(sifter), []
     if (first := next(batches, None)) is None:  # an empty log must not replace a good one
+        if (summary := sifter.summary())["held_off"]:
+            raise InputError(
+                f"no records. {_hold_off(summary)} Dim the light, or pulse more slowly"
+            )
         raise InputError("no records: the tags end right after the clicks that the lock took")
 
     def until_failure() -> Iterator[Batch]:
@@ -97,6 +101,16 @@ def _deliver(sifter: Sifter, destination: Destination, config: Config) -> Qkdpos
     return failures[0] if failures else None
 
 
+def _hold_off(summary: dict[str, Any]) -> str:
+    held_off = summary["held_off"]
+    gated = summary["clicks"] - summary["left_out"] - summary["outside_gate"]
+    source = "as measured" if summary["dead_time_measured"] else "as stated"
+    return (
+        f"The hold-off for a dead time of {summary['dead_time_ns']:,.1f} ns, {source}, dropped "
+        f"{held_off:,} clicks: {held_off / max(gated, 1):.1%} of those in the gate."
+    )
+
+
 def _show(summary: dict[str, Any]) -> None:
     out = console()
     out.print(
@@ -104,6 +118,7 @@ def _show(summary: dict[str, Any]) -> None:
         "Of {clicks:,} clicks, {left_out:,} were left out around locks and {outside_gate:,} fell "
         "outside the gate; {double_clicks:,} pulses had a double click.".format_map(summary)
     )
+    out.print(_hold_off(summary))
     table = Table(box=None, pad_edge=False)
     for heading in "channel", "late by", "in the gate":
         table.add_column(heading, justify="right")

@@ -198,7 +198,7 @@ def test_a_lock_that_is_not_found_again_is_reported(tmp_path):
     times = run.tags.times.copy()
     times[20_000:] += np.random.default_rng(1).integers(1000, size=len(times) - 20_000)
     sifter = run.with_tags(times).sifter(tmp_path)
-    assert_true(run, list(sifter), 0.6)
+    assert_true(run, list(sifter), 0.58)
     assert "end before the lock is found again" in sifter.summary()["warnings"][0]
 
 

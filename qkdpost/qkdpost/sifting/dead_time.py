@@ -1,0 +1,150 @@
+"""How long Bob's detectors take to recover from a click, judged by the clicks themselves.
+
+Two things tell. A detector is not dead for longer than the gaps between its own clicks. And until
+it has quite recovered, it follows its own click less often than it follows another detector's.
+The second holds whatever the rates do, and afterpulses only work against it.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qkdpost.config.link import Link
+from qkdpost.config.sift import SiftSettings
+from qkdpost.sifting.gate import Frame
+
+Table = NDArray[np.float64]
+
+# A float32's exponent and first three bits make a scale with 8 bins to each doubling.
+_SHIFT, _FIRST_BIN, _OCTAVE = 20, 127 << 3, 8
+_BINS = 64 * _OCTAVE
+_EDGES_PS = (np.arange(_BINS + 1, dtype=np.int32) + _FIRST_BIN << _SHIFT).view(np.float32)
+_WIDTHS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64])
+
+_SURE = 25
+"""In nats, to overrule the config or to believe in a lack of pairs anywhere."""
+
+_LIKELY = 5
+"""To believe that a recovery goes on just beyond what is known of it."""
+
+_RECOVERED = 0.97
+"""The share of its efficiency at which a detector counts as recovered."""
+
+_PAIRS = 256
+"""A bound waits until a detector has had the short gaps that this many clicks would give it."""
+
+_WEAK_COST = 0.25
+"""In mean spacings: the most that is held off for a weak detector, merely for want of clicks."""
+
+_ALL_CLICKS, _SAMPLED = 2**20, 8
+"""After so many clicks, only one part in 8 of each frame is looked at."""
+
+_MEMORY = 2**24
+"""In clicks looked at. Older ones fade, since detectors change."""
+
+
+class DeadTime:
+    """`ps` is the hold-off for the next frame. It rests on earlier frames alone.
+
+    So a longer recording of the same run keeps the same clicks, and no click decides its own fate.
+    """
+
+    def __init__(self, settings: SiftSettings, link: Link) -> None:
+        self.ps = self._stated_ps = 1000 * (settings.dead_time_ns or 0.0)
+        self.measured = settings.dead_time_ns is None
+        self._only_tests = [each.basis not in (None, link.key_basis) for each in settings.detectors]
+        count = len(settings.detectors)
+        self._own = np.zeros((count, _BINS))
+        """Per detector, the gaps between its clicks."""
+        self._pairs = np.zeros((_BINS, count, count))
+        """By rest, the detector that clicked before it, and the one that clicked after it."""
+        self._clicks = self._span_ps = 0.0
+        self._seen = self._next_look = 0
+
+    def observe(self, frame: Frame) -> None:
+        part = 1 if self._seen < _ALL_CLICKS else _SAMPLED
+        clicks, count = frame.clicks[: -(-len(frame.clicks) // part)], len(self._own)
+        for detector, own in enumerate(self._own):
+            gaps = np.diff(clicks.times.compress(clicks.channels == detector))
+            own += np.bincount(_bins(gaps.astype(np.float32)), minlength=_BINS)
+        end = len(frame.slots) // part
+        cells = (_bins(frame.rests_ps[:end]) * count + frame.previous[:end]) * count
+        cells += frame.detectors[:end]
+        cells[frame.later[frame.later < end]] = self._pairs.size
+        found = np.bincount(cells, minlength=self._pairs.size + 1)
+        self._pairs += found[:-1].reshape(self._pairs.shape)
+
+        self._clicks += len(clicks)
+        self._span_ps += int(clicks.times[-1]) - int(clicks.times[0])
+        self._seen += len(clicks)
+        if self._seen >= self._next_look:
+            self._next_look = self._seen + min(self._seen // 4, _ALL_CLICKS // 4)
+            self._look()
+        if self._clicks > _MEMORY:
+            self._own, self._pairs = self._own / 2, self._pairs / 2
+            self._clicks, self._span_ps = self._clicks / 2, self._span_ps / 2
+
+    def _look(self) -> None:
+        lack = _lack_of_pairs(self._pairs)
+        # The bin that holds the stated time also holds rests that are rightly short of pairs.
+        stated = int(_EDGES_PS.searchsorted(self._stated_ps))
+        self.measured |= bool(lack[stated:].max() > _SURE)
+        if not self.measured:
+            return
+        edge = bound = max(stated, *map(self._bound, range(len(self._own))))
+        while True:
+            if (rest := lack[edge:]).max(initial=0) > _SURE:
+                start, width = np.unravel_index(rest.argmax(), rest.shape)
+                edge += int(start + _WIDTHS[width])
+            elif (near := lack[edge : edge + 1, _WIDTHS <= _OCTAVE]).max(initial=0) > _LIKELY:
+                edge += int(_WIDTHS[near.argmax()])
+            else:
+                break
+        if edge > bound:  # a gradual recovery goes on for longer than it can be seen
+            edge += _OCTAVE // 4
+        self.ps = float(_EDGES_PS[min(edge, _BINS)])
+
+    def _bound(self, detector: int) -> int:
+        """The edge below which the detector has clicked twice often enough to be alive there."""
+        below = self._own[detector].cumsum()
+        share = below[-1] / self._clicks
+        needed = min(math.ceil(_PAIRS * share**2), below[-1])
+        edge = int(below.searchsorted(needed)) + 1
+        if self._only_tests[detector] and needed <= 1:
+            # Such a detector may take a million clicks to show one short gap. As long as chance
+            # explains that, its dead time has swallowed under ten clicks, and none of the key's.
+            spacing_ps = self._span_ps / self._clicks
+            if below[-1] * share * _EDGES_PS[edge] < 10 * spacing_ps:
+                return min(edge, int(_EDGES_PS.searchsorted(_WEAK_COST * spacing_ps)))
+        return edge
+
+
+def _bins(times_ps: NDArray[np.float32]) -> NDArray[np.int32]:
+    bins: NDArray[np.int32] = (np.maximum(times_ps, 1).view(np.int32) >> _SHIFT) - _FIRST_BIN
+    return bins
+
+
+def _lack_of_pairs(pairs: Table) -> Table:
+    """By first bin and width: the evidence, in nats, that a detector follows itself too rarely."""
+    same = np.einsum("bdd->bd", pairs)
+    after_own, its_clicks = pairs.sum(axis=2), pairs.sum(axis=1)
+    after_others = after_own.sum(axis=1, keepdims=True) - after_own
+    sums = np.cumsum([same, after_own, its_clicks - same, after_others], axis=1)
+    sums = np.pad(sums, ((0, 0), (1, 0), (0, 0)))
+    starts = np.flatnonzero(after_own.any(axis=1))
+    starts = np.arange(starts.min(initial=_BINS), starts.max(initial=0) + 1)
+    ends = np.minimum(starts[:, None] + _WIDTHS, _BINS)
+    a, own, b, others = sums[:, ends] - sums[:, starts, None]
+    evidence = _fit(a, own) + _fit(b, others) - _fit(a + b, own + others)  # a G-test
+    lack = np.zeros((_BINS, len(_WIDTHS)))
+    lack[starts] = (evidence * (a * others < _RECOVERED * b * own)).max(axis=2)
+    return lack
+
+
+def _fit(hits: Table, tries: Table) -> Table:
+    """The log-likelihood at the best chance of a hit."""
+    parts = np.maximum([hits, tries - hits, tries], 1e-300)
+    parts *= np.log(parts)
+    fit: Table = parts[0] + parts[1] - parts[2]
+    return fit

@@ -1,0 +1,51 @@
+"""Which of a frame's clicks are in the gate, and how long the detectors had rested before each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qkdpost.sifting.clock import Offsets, Reading
+from qkdpost.sifting.states import Slots
+from qkdpost.timetags.tags import Channels, Tags
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Frame:
+    """Consecutive clicks. The arrays from `slots` on describe only those in the gate."""
+
+    clicks: Tags
+    offsets: Offsets
+    """From the nearest pulse, in periods."""
+    slots: Slots
+    detectors: Channels
+    previous: Channels
+    """The detector of the click before, in the gate or not."""
+    rests_ps: NDArray[np.float32]
+    """From the last click before its gate opened, to that moment. A pulse's clicks share it."""
+    later: NDArray[np.intp]
+    """The places of the clicks that are not their pulse's first."""
+
+
+def apply_gate(clicks: Tags, before: Tags, reading: Reading, gate_ps: float, after: int) -> Frame:
+    """`before` is the tag ahead of `clicks`. The gate is shut for the pulses up to `after`."""
+    slots, offsets = reading.slots[: len(clicks)], reading.offsets[: len(clicks)]
+    rests = np.empty(len(clicks), np.float32)
+    rests[0] = int(clicks.times[0]) - int(before.times[0])
+    np.subtract(clicks.times[1:], clicks.times[:-1], out=rests[1:], casting="unsafe")
+    rests -= offsets * np.float32(1 / reading.clock.rate)
+    rests -= np.float32(gate_ps / 2)
+    detectors, previous = clicks.channels, np.append(before.channels, clicks.channels[:-1])
+
+    inside = np.abs(offsets) <= gate_ps * reading.clock.rate / 2
+    inside &= slots > after
+    if not inside.all():
+        places = inside.nonzero()[0]
+        slots, rests = slots.take(places, mode="wrap"), rests.take(places, mode="wrap")
+        detectors = detectors.take(places, mode="wrap")
+        previous = previous.take(places, mode="wrap")
+
+    later = (slots[1:] <= slots[:-1]).nonzero()[0] + 1
+    firsts = np.maximum.accumulate((later - 1) * (np.diff(later, prepend=-1) > 1))
+    rests[later] = rests[firsts]
+    return Frame(clicks, offsets, slots, detectors, previous, np.maximum(rests, 0), later)
