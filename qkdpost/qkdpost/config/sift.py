@@ -16,7 +16,8 @@ class Detector(Settings):
     """One of Bob's detectors: its input on the tagger, and the outcome that its click means."""
 
     channel: Annotated[Whole, Field(ge=-MAX_CHANNEL, le=MAX_CHANNEL)]
-    basis: Basis
+    basis: Basis | None = None
+    """None where Bob switches the basis from pulse to pulse."""
     bit: Annotated[Whole, Field(ge=0, le=1)]
     delay_ps: Annotated[Whole, Field(ge=-(10**9), le=10**9)] = 0
     """How late its clicks arrive. It is subtracted from their times."""
@@ -39,6 +40,11 @@ class SiftSettings(Settings):
     """Roughly where Alice was in her pattern when her light first shows in the tags."""
     search_pulses: Annotated[Whole, Field(ge=1, le=2**40)] = 2**24
     """How far to either side of `first_pulse` the offset is sought."""
+
+    @property
+    def active(self) -> bool:
+        """Whether Bob switches the basis, so that a detector stands for a bit alone."""
+        return any(detector.basis is None for detector in self.detectors)
 
     @field_validator("sync_channel", mode="before")
     @classmethod
@@ -63,8 +69,19 @@ class SiftSettings(Settings):
                 rule = "is used twice; a channel is one detector, or the sync"
                 raise RuleError(f"detectors[{index}].channel", channel, rule)
         outcomes = {(detector.basis, detector.bit) for detector in self.detectors}
+        if self.active:
+            if len(channels) != 2 or outcomes != {(None, 0), (None, 1)}:
+                index = next(i for i, each in enumerate(self.detectors) if each.basis is None)
+                rule = (
+                    "has no basis. A passive receiver's detectors each need one; an active "
+                    "receiver has exactly two, with the bits 0 and 1 and no basis"
+                )
+                raise RuleError(f"detectors[{index}].channel", channels[index], rule)
+            return self
         for basis, bit in ("X", 0), ("X", 1), ("Z", 0), ("Z", 1):
             if (basis, bit) not in outcomes:
                 rule = f"none has basis {basis} and bit {bit}; BB84 needs all four outcomes"
+                if len(channels) == 2:
+                    rule += ". If Bob switches the basis, leave `basis` out, and pass --bob-bases"
                 raise RuleError("detectors", [f"channel {number}" for number in channels], rule)
         return self

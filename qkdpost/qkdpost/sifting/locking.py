@@ -13,7 +13,7 @@ from qkdpost.sifting.clock import Clock
 from qkdpost.sifting.gate import apply_gate
 from qkdpost.sifting.lock import Lock
 from qkdpost.sifting.offset import SURE_BITS, Match, candidates, compare
-from qkdpost.sifting.pattern import Pattern
+from qkdpost.sifting.pattern import Sent
 from qkdpost.sifting.states import detector_states
 from qkdpost.sifting.window import LOCK_CLICKS, Window, next_window
 from qkdpost.sifting.wiring import by_detector, faults, lopsided
@@ -28,7 +28,7 @@ class Locker:
     """Takes clicks off the queue until they give a lock."""
 
     def __init__(
-        self, clicks: Clicks, pattern: Pattern, settings: SiftSettings, link: Link, name: str
+        self, clicks: Clicks, pattern: Sent, settings: SiftSettings, link: Link, name: str
     ) -> None:
         self._clicks, self._pattern, self._settings = clicks, pattern, settings
         self._link, self._name = link, name
@@ -117,6 +117,7 @@ class Locker:
         bob = self._link.key_basis_probability[1]
         for each in detectors:
             share = bob if each.detector.basis == self._link.key_basis else 1 - bob
+            share = share if each.detector.basis else 1
             peers = sum(other.detector.basis == each.detector.basis for other in detectors)
             due = len(window.clicks) * share / peers > 25 and not self._pattern.repeats
             if due and not len(each.slots):
@@ -150,19 +151,13 @@ class Locker:
     def _no_match(self, best: Match, expected: int, reach: int) -> InputError:
         pattern = self._pattern
         if not best.compared and not pattern.repeats and expected >= len(pattern):
-            return pattern_too_short(pattern, expected)
+            return pattern.too_short(expected)
+        bases = "Bob's bases" if self._settings.active else "the detectors' bases"
         short = not pattern.repeats and len(pattern) < expected + reach
         return InputError(
             f"{self._name}: no lock: the clicks have a pulse clock, but within {reach:,} pulses of "
             f"pulse {expected:,} they do not match {pattern.name}. The best offset leaves "
-            f"{best.errors} errors in {best.compared} bits. Check the pattern, the detectors' "
-            "bases, sift.first_pulse and sift.search_pulses"
+            f"{best.errors} errors in {best.compared} bits. Check the pattern, {bases}, "
+            "sift.first_pulse and sift.search_pulses"
             + (f". If Alice repeats its {len(pattern):,} pulses, pass --repeating" if short else "")
         )
-
-
-def pattern_too_short(pattern: Pattern, pulse: int) -> InputError:
-    return InputError(
-        f"{pattern.name}: the pattern ends after {len(pattern):,} pulses, but the run goes on to "
-        f"pulse {pulse:,}. If Alice repeats it, pass --repeating; the key is then not secret"
-    )

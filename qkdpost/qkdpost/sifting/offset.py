@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.sifting.pattern import Pattern
+from qkdpost.sifting.pattern import Sent
 from qkdpost.sifting.states import BASIS, BIT, Slots, States, count_errors
 
 _BLOCK = 2**17
@@ -42,13 +42,13 @@ class Match:
         return self.compared * (1 - entropy) - math.log2(self.tried)
 
 
-def compare(pattern: Pattern, slots: Slots, bob: States, offset: int, tried: int = 1) -> Match:
+def compare(pattern: Sent, slots: Slots, bob: States, offset: int, tried: int = 1) -> Match:
     inside = pattern.holds(slots + offset)
     return Match(offset, *count_errors(pattern.take(slots[inside] + offset), bob[inside]), tried)
 
 
 def candidates(
-    pattern: Pattern, slots: Slots, bob: States, offsets: range, expected: int
+    pattern: Sent, slots: Slots, bob: States, offsets: range, expected: int
 ) -> Iterator[tuple[int, int]]:
     """The best offset of each block of `offsets`, from the expected one outwards.
 
@@ -74,7 +74,7 @@ def _outwards(offsets: range, expected: int) -> Iterator[range]:
             yield range(low, end)
 
 
-def _agreement(pattern: Pattern, slots: Slots, bob: States, offsets: range) -> NDArray[np.int32]:
+def _agreement(pattern: Sent, slots: Slots, bob: States, offsets: range) -> NDArray[np.int32]:
     """For each offset, equal bits less different ones, over clicks that share one basis."""
     width = len(offsets)
     total, recent = np.zeros(width, np.int32), np.zeros(width, np.int8)
@@ -91,7 +91,7 @@ def _agreement(pattern: Pattern, slots: Slots, bob: States, offsets: range) -> N
     return total + recent
 
 
-def _signs(pattern: Pattern, start: int, count: int, basis: int) -> NDArray[np.int8]:
+def _signs(pattern: Sent, start: int, count: int, basis: int) -> NDArray[np.int8]:
     """+1 where Alice sent 0 in `basis`, −1 where she sent 1 in it, and else 0."""
     signs = np.zeros(count, np.int8)
     skipped = 0 if pattern.repeats else min(max(-start, 0), count)

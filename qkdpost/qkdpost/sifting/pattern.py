@@ -3,7 +3,7 @@
 import mmap
 import os
 from types import TracebackType
-from typing import Self
+from typing import BinaryIO, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,19 @@ _MAPPED_BYTES = 2**24
 _SHORT = 2**20
 
 
+class Sent(Protocol):
+    """What a lock needs of a pattern."""
+
+    name: str
+    repeats: bool
+
+    def __len__(self) -> int: ...
+    def holds(self, pulses: Slots) -> NDArray[np.bool_]: ...
+    def take(self, pulses: Slots) -> States: ...
+    def read(self, first: int, count: int) -> States: ...
+    def too_short(self, pulse: int) -> InputError: ...
+
+
 class Pattern:
     """A CSV, .npy or packed file. Pulses are numbered from 0.
 
@@ -26,15 +39,17 @@ class Pattern:
     may grow while it is read.
     """
 
+    _what = "the pattern"
+
     def __init__(self, path: str | os.PathLike[str], link: Link, *, repeats: bool = False) -> None:
         self.name, self.repeats = os.fspath(path), repeats
         self._intensities = len(link.intensities)
-        self._file, self._start, self._stated_length = open_packed(path, link)
+        self._file, self._start, self._stated_length = self._open(link)
         self._cycles: States | None = None
         self._length = 0
         try:
             if not self._measure():
-                raise InputError(f"{self.name}: the pattern holds no pulses")
+                raise InputError(f"{self.name}: {self._what} holds no pulses")
             first = self._read_file(0, _SHORT)
             self._check(first, range(len(first)))
         except BaseException:
@@ -99,10 +114,20 @@ class Pattern:
             pieces.append(self._file.read(count))
         return np.frombuffer(b"".join(pieces), np.uint8)
 
+    def too_short(self, pulse: int) -> InputError:
+        """The complaint about a run that goes on to `pulse`."""
+        return InputError(
+            f"{self.name}: the pattern ends after {len(self):,} pulses, but the run goes on to "
+            f"pulse {pulse:,}. If Alice repeats it, pass --repeating; the key is then not secret"
+        )
+
+    def _open(self, link: Link) -> tuple[BinaryIO, int, int | None]:
+        return open_packed(self.name, link)
+
     def _measure(self) -> int:
         size = os.fstat(self._file.fileno()).st_size - self._start
         if size < self._length:
-            raise InputError(f"{self.name}: the pattern was cut short while it was in use")
+            raise InputError(f"{self.name}: {self._what} was cut short while it was in use")
         self._length = size if self._stated_length is None else self._stated_length
         return self._length
 

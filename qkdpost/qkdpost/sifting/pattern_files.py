@@ -5,7 +5,8 @@ import math
 import os
 import stat
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -16,30 +17,40 @@ from qkdpost.errors import InputError
 from qkdpost.formats.record_columns import INTENSITY_COLUMNS, parse_basis, read_intensities
 from qkdpost.sifting import npy
 from qkdpost.sifting.states import States, pack
-from qkdpost.text.table import open_table
+from qkdpost.text.table import Chunk, Table, open_table
 from qkdpost.timetags.source import is_table, open_file
 
 _COLUMNS = "intensity", "basis", "bit"
-_ROWS = 2**18
+ROWS = 2**18
 
 
 def open_packed(path: str | os.PathLike[str], link: Link) -> tuple[BinaryIO, int, int | None]:
     """An open file of packed states, the place of the first, and their number if it is fixed."""
-    name = os.fspath(path)
+    from_text, from_array = partial(_csv_states, link=link), partial(_npy_states, link=link)
+    return open_bytes(os.fspath(path), "a pattern", from_text, from_array)
+
+
+def open_bytes(
+    name: str,
+    what: str,
+    from_text: Callable[[str], Iterable[States]],
+    from_array: Callable[[BinaryIO, npy.Header, str], Iterable[States]],
+) -> tuple[BinaryIO, int, int | None]:
+    """The file itself if it holds a byte for each pulse, or else one made from it."""
     if is_table(name) or name.lower().endswith((".txt", ".txt.gz")):
-        return _spooled(_csv_states(name, link))
+        return _spooled(from_text(name))
     with contextlib.ExitStack() as stack:
-        file = stack.enter_context(open_file(path))
+        file = stack.enter_context(open_file(name))
         if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
-            raise InputError(f"{name}: is a pipe or a device; a pattern must be an ordinary file")
+            raise InputError(f"{name}: is a pipe or a device; {what} must be an ordinary file")
         start, length = 0, None
         if npy.has_magic(file):
             array = npy.read_header(file, name)
             if array.dtype != np.uint8 or len(array.shape) != 1:
-                return _spooled(_npy_states(file, array, name, link))
+                return _spooled(from_array(file, array, name))
             start, length = array.start, array.shape[0]
         elif name.lower().endswith((".gz", ".npz", ".zip", ".xlsx", ".xls", ".mat")):
-            raise InputError(f"{name}: a pattern must be a .csv, a .npy or plain packed bytes")
+            raise InputError(f"{name}: {what} must be a .csv, a .npy or plain packed bytes")
         stack.pop_all()
         return file, start, length
 
@@ -58,18 +69,24 @@ def _csv_states(name: str, link: Link) -> Iterator[States]:
     bases, bits = ("alice_basis", "basis"), ("alice_bit", "bit")
     with open_table(name, [INTENSITY_COLUMNS, bases, bits], ["pulse"]) as table:
         basis, bit = (next(key for key in keys if key in table.columns) for keys in (bases, bits))
-        next_pulse = None
-        for chunk in table:
-            if "pulse" in chunk:
-                pulses = chunk.signed("pulse")
-                first = int(pulses[0]) if next_pulse is None else next_pulse
-                if (wrong := pulses - np.arange(len(chunk)) != first).any():
-                    row = int(wrong.argmax())
-                    rule = f"must be {first + row}: a pattern has one row for each pulse, in order"
-                    raise chunk.error(row, "pulse", rule)
-                next_pulse = first + len(chunk)
+        for chunk in in_pulse_order(table):
             intensities = read_intensities(chunk, link)
             yield pack(intensities, chunk.coded(basis, parse_basis), chunk.flags(bit))
+
+
+def in_pulse_order(table: Table) -> Iterator[Chunk]:
+    """The table's chunks, as long as its `pulse` column, if it has one, counts up by one."""
+    next_pulse = None
+    for chunk in table:
+        if "pulse" in chunk:
+            pulses = chunk.signed("pulse")
+            first = int(pulses[0]) if next_pulse is None else next_pulse
+            if (wrong := pulses - np.arange(len(chunk)) != first).any():
+                row = int(wrong.argmax())
+                rule = f"must be {first + row}: a pattern has one row for each pulse, in order"
+                raise chunk.error(row, "pulse", rule)
+            next_pulse = first + len(chunk)
+        yield chunk
 
 
 def _npy_states(file: BinaryIO, array: npy.Header, name: str, link: Link) -> Iterator[States]:
@@ -84,8 +101,8 @@ def _npy_states(file: BinaryIO, array: npy.Header, name: str, link: Link) -> Ite
             "each pulse, with a packed byte or with the numbers intensity, basis and bit"
         )
     limits = dict(zip(_COLUMNS, (len(link.intensities) - 1, 1, 1), strict=True))
-    for first in range(0, array.shape[0], _ROWS):
-        rows = npy.read_rows(file, array, first, _ROWS)
+    for first in range(0, array.shape[0], ROWS):
+        rows = npy.read_rows(file, array, first, ROWS)
         if not fields and math.prod(array.shape[1:]) == 1:
             yield _small(rows.ravel(), "the packed byte", 63, name, first)
             continue

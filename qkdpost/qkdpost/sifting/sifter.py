@@ -1,5 +1,7 @@
 """The whole way from time tags to batches of records."""
 
+import os
+import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,17 +10,18 @@ import numpy as np
 
 from qkdpost.config import Config
 from qkdpost.errors import InputError
-from qkdpost.records import Batch, PulseRange, check_stream, in_key_basis
+from qkdpost.records import MISFIT, Batch, PulseRange, check_stream, in_key_basis
+from qkdpost.sifting.bob_bases import Agreement, open_bob_bases
 from qkdpost.sifting.clicks import Clicks
 from qkdpost.sifting.frames import Frames
 from qkdpost.sifting.lock import Lock
-from qkdpost.sifting.locking import Locker, pattern_too_short
+from qkdpost.sifting.locking import Locker
 from qkdpost.sifting.pairing import Outcomes, Paired, pair
-from qkdpost.sifting.pattern import Pattern
-from qkdpost.sifting.pattern_checks import check_shares, find_repeat
+from qkdpost.sifting.pattern import Pattern, Sent
+from qkdpost.sifting.pattern_checks import check_protocol, check_shares, find_repeat
 from qkdpost.sifting.raw_key import RawKeyWriter
 from qkdpost.sifting.receiver import Receiver
-from qkdpost.sifting.states import BIT
+from qkdpost.sifting.states import BIT, detector_states
 from qkdpost.sifting.watch import Watch
 from qkdpost.timetags import TagReader
 
@@ -30,6 +33,7 @@ class Sifter:
 
     The same tags give the same pulse numbers however they arrive. `tell` gets a sentence whenever
     the lock is found or lost, and for each warning. Batches before an InputError are good.
+    An active receiver needs `bob_bases`, the file with his basis for each pulse.
     """
 
     def __init__(
@@ -41,6 +45,7 @@ class Sifter:
         stream: str | None = None,
         alice_key: RawKeyWriter | None = None,
         bob_key: RawKeyWriter | None = None,
+        bob_bases: str | os.PathLike[str] | None = None,
         tell: Callable[[str], object] = lambda sentence: None,
     ) -> None:
         if config.sift is None:
@@ -51,18 +56,23 @@ class Sifter:
         self._tags, self._pattern, self._link = tags, pattern, config.link
         self._alice_key, self._bob_key, self._tell = alice_key, bob_key, tell
         self._name = tags.source.name
+        self._settings, self._agreement = config.sift, None
+        if (bases := open_bob_bases(bob_bases, config.sift, pattern, config.link)) is not None:
+            weakref.finalize(self, bases.close)
+            self._agreement = Agreement(pattern, bases)
+        self._sent: Sent = pattern if self._agreement is None else self._agreement
         self._clicks = Clicks(tags, config.sift, config.link.pulse_rate_hz)
-        self._locker = Locker(self._clicks, pattern, config.sift, config.link, self._name)
+        self._locker = Locker(self._clicks, self._sent, config.sift, config.link, self._name)
         self.stream = self._clicks.stream if stream is None else check_stream(stream)
         self._tally: Counter[str] = Counter()
-        self._receiver = Receiver(config.sift, config.link, self._tally, tell)
+        self._receiver = Receiver(config.sift, config.link, bases, self._tally, tell)
         self._lock: Lock | None = None
         self._warnings: tuple[str, ...] = ()
         self._gaps: tuple[PulseRange, ...] = ()
         self._last_record: int | None = None
 
     def __iter__(self) -> Iterator[Batch]:
-        lock: Lock | None = self._locker.first()
+        lock: Lock | None = self._first_lock()
         while lock:
             self._begin(lock)
             frames = Frames(self._clicks, lock, self._tally)
@@ -88,10 +98,32 @@ class Sifter:
             "warnings": [*self._tags.warnings, *self._warnings],
         }
 
+    def _first_lock(self) -> Lock:
+        pattern, uncovered = self._pattern, None
+        try:
+            check_protocol(pattern, self._link)
+        except InputError as error:
+            # A short cycle, written out again and again, has an uneven mix by mere chance.
+            if not find_repeat(pattern, len(pattern) // 4):
+                raise
+            uncovered = error
+        try:
+            lock = self._locker.first()
+        except InputError as error:  # these causes say more than the lock's advice
+            if self._agreement is not None and not pattern.repeats:
+                self._agreement.check_odds(self._link, len(self._agreement) // 2)
+            raise uncovered or error from None
+        if uncovered:
+            self._warn(MISFIT + str(uncovered).removeprefix(f"{pattern.name}: "))
+        return lock
+
     def _begin(self, lock: Lock) -> None:
         self._tell(lock.describe())
         if self._lock is None:
             self._check_pattern(lock.last_pulse + 1)
+        if self._agreement is not None:
+            bits = detector_states(self._settings).take(lock.frame.detectors)
+            self._agreement.check_clicks(np.maximum.accumulate(lock.frame.slots), bits)
         self._lock = lock
         self._receiver.learn(lock.frame)
         for warning in lock.warnings:
@@ -111,10 +143,12 @@ class Sifter:
             self._warn(NOT_SECRET)
         else:
             check_shares(self._pattern, self._link, first)
+            if self._agreement is not None:
+                self._agreement.check_odds(self._link, first)
 
     def _follow(self, frames: Frames) -> Iterator[Batch]:
         """Batches until the clicks end or the clock is lost."""
-        watch, pattern = Watch(self._link, random=NOT_SECRET not in self._warnings), self._pattern
+        watch, pattern = Watch(self._link, random=NOT_SECRET not in self._warnings), self._sent
         for frame in frames:
             outcomes = self._receiver.detect(frame)
             for warning in self._receiver.warnings:
@@ -130,7 +164,7 @@ class Sifter:
                 raise self._stop(watch.alarm)
             if described < len(slots):
                 yield from map(self._release, watch.rest())
-                raise pattern_too_short(pattern, int(slots[-1]))
+                raise pattern.too_short(int(slots[-1]))
         yield from map(self._release, watch.rest())
 
     def _pair(self, outcomes: Outcomes) -> Paired:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from qkdpost.config.sift import Detector, SiftSettings
 from qkdpost.sifting.offset import Match, candidates, compare
-from qkdpost.sifting.pattern import Pattern
+from qkdpost.sifting.pattern import Sent
 from qkdpost.sifting.states import Slots, States, detector_states
 from qkdpost.sifting.window import Window
 
@@ -44,7 +44,7 @@ class DetectorClicks:
         start = int((ends - np.arange(len(ranked))).argmax())
         return float(np.median(ranked[start : ends[start]]))
 
-    def match(self, pattern: Pattern, offset: int) -> Match:
+    def match(self, pattern: Sent, offset: int) -> Match:
         """At `offset`, unless the detector clearly belongs to another one nearby."""
         near = np.abs(self.offsets_ps - self.centre_ps) <= self.gate_ps / 2
         slots, states = self.slots[near], self.states[near]
@@ -85,7 +85,7 @@ def lopsided(detectors: list[DetectorClicks]) -> Iterator[str]:
 
 
 def faults(
-    detectors: list[DetectorClicks], pattern: Pattern, offset: int, period_ps: float
+    detectors: list[DetectorClicks], pattern: Sent, offset: int, period_ps: float
 ) -> Iterator[str]:
     """What to change in the config, detector by detector."""
     matches = [each.match(pattern, offset) for each in detectors]
@@ -101,7 +101,8 @@ def faults(
         if match.error_rate > 0.5 and match.bits > _CLEAR_BITS:
             yield f"{name} has the opposite bit: set bit = {1 - each.detector.bit}"
         elif _unrelated(match):
-            yield f"{name} errs on {match.errors} of {match.compared} bits: check its basis"
+            basis = "its basis" if each.detector.basis else "--bob-bases"
+            yield f"{name} errs on {match.errors} of {match.compared} bits: check {basis}"
             continue
         if is_busy and spread > each.gate_ps / 2 and abs(late) > each.gate_ps / 8:
             delay = round(each.detector.delay_ps + late)

@@ -24,6 +24,7 @@ from qkdpost_services.storage.outputs import check_distinct
 @click.command()
 @tags_argument
 @click.option("--pattern", type=FILE, required=True, help="Alice's pulses: .csv, .npy or packed.")
+@click.option("--bob-bases", type=FILE, help="For an active receiver: Bob's basis for each pulse.")
 @config_option()
 @format_option
 @click.option("--repeating", is_flag=True, help="Alice repeats the pattern; the key is not secret.")
@@ -36,6 +37,7 @@ from qkdpost_services.storage.outputs import check_distinct
 def command(
     tags: Path,
     pattern: Path,
+    bob_bases: Path | None,
     config: Config,
     format: str | None,
     repeating: bool,
@@ -58,7 +60,7 @@ def command(
             "so its pulses could be counted twice."
         )
     numbers = [key and pulses_path(key) for key in (alice_key, bob_key)]
-    check_distinct(tags, pattern, destination.out, alice_key, bob_key, *numbers)
+    check_distinct(tags, pattern, bob_bases, destination.out, alice_key, bob_key, *numbers)
     with contextlib.ExitStack() as stack:
         alice, bob = (
             stack.enter_context(RawKeyWriter(key)) if key else None for key in (alice_key, bob_key)
@@ -67,7 +69,14 @@ def command(
         stopped = stack.enter_context(stop_on_signal(endless=follow or not tags.is_file()))
         reader = stack.enter_context(live_tags(tags, format, follow=follow, stopped=stopped))
         sifter = Sifter(
-            reader, states, config, stream=stream, alice_key=alice, bob_key=bob, tell=note
+            reader,
+            states,
+            config,
+            stream=stream,
+            alice_key=alice,
+            bob_key=bob,
+            bob_bases=bob_bases,
+            tell=note,
         )
         failure = _deliver(sifter, destination, config)
     summary = sifter.summary()
