@@ -87,7 +87,8 @@ class Sender:
     """Sends one simulated batch again and again, with rising pulse numbers, as fast as it can."""
 
     def __init__(self, address: str, size: int, keys: ClientKeys | None = None) -> None:
-        self.drawn = LinkSimulator(demo_config(), seed=1).draw(size)
+        self._simulator = LinkSimulator(demo_config(), seed=1)
+        self.drawn = self._simulator.draw(size)
         self.socket = zmq.Context.instance().socket(zmq.DEALER)
         self.socket.linger, self.socket.rcvtimeo, self.socket.sndhwm = 0, 60_000, 32
         if keys:
@@ -100,9 +101,15 @@ class Sender:
         header = msgpack.packb({"v": 1, "stream": stream, "seq": seq})
         return [b"records", header, pulses, self.drawn.codes]
 
+    def draw_anew(self) -> None:
+        """The service refuses one stream's detections in another."""
+        self.drawn = self._simulator.draw(len(self.drawn))
+        self.drawn.pulses -= self.drawn.pulses[0]
+
     def run(self, batches: int) -> float:
         """Send a new stream, and return the seconds until all of it was acknowledged."""
         self._runs += 1
+        self.draw_anew()
         start = time.perf_counter()
         for seq in range(batches):
             self.socket.send_multipart(self.frames(f"run {self._runs}", seq), copy=False)

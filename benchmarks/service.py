@@ -39,6 +39,7 @@ def _throughput(work, size, batches, *options, encrypted=False, target=None, cli
 
 
 def _with_client(address, sender, batches):
+    sender.draw_anew()
     with Producer(address, str(time.time())) as producer:
         for seq in range(batches):
             producer.send(*sender.frames("", seq)[2:])

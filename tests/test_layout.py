@@ -19,7 +19,8 @@ LIVE = {"zmq", "socket", "select", "threading", "multiprocessing", "asyncio", "t
 # From the top down. A room may import only the rooms that come after it.
 ROOMS = {
     "qkdpost": """
-        __init__ logs sifting engine formats blocks streams settlement breakdown results reasons
+        __init__ logs sifting copies landmarks engine formats blocks streams
+        settlement breakdown results reasons
         sources bounds counts records timetags config toeplitz text chance memory errors
     """,
     "qkdpost_simulators": """

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from qkdpost.blocks import OpenBlock
 from qkdpost.config import Config, Link
+from qkdpost.copies import Lookout
 from qkdpost.engine import Engine
 from qkdpost.errors import InputError
 from qkdpost.formats import qkdlog
@@ -24,10 +25,12 @@ def replay(
     """The blocks of .qkdlog and CSV logs, taken in order. `flush` closes the last, partial one.
 
     `stream` names the stream of CSV logs. A torn end or skipped records raise a UserWarning.
+    Detections that come again, under another stream id or other pulse numbers, raise InputError.
     """
     engine = Engine(config)
+    lookout = Lookout(engine)
     for log in logs:
-        steps = replay_log(engine, Path(log), config.link, stream=stream, note=warnings.warn)
+        steps = replay_log(lookout, Path(log), config.link, stream=stream, note=warnings.warn)
         for results in steps:
             yield from results
     if flush and (last := engine.close()):
@@ -35,7 +38,7 @@ def replay(
 
 
 def replay_log(
-    engine: Engine,
+    lookout: Lookout,
     path: Path,
     link: Link,
     *,
@@ -43,8 +46,9 @@ def replay_log(
     note: Callable[[str], None],
     advance: Callable[[int], None] = lambda read_bytes: None,
 ) -> Iterator[list[Result]]:
-    """Feed one log to the engine, yielding the blocks that each of its entries closes."""
-    replayer = Replayer(engine, lambda text: note(f"{path}: {text}"))
+    """Feed one log to the lookout's engine, yielding the blocks that each of its entries closes."""
+    engine = lookout.engine
+    replayer = Replayer(engine, lambda text: note(f"{path}: {text}"), lookout)
     read, counted = 0, engine.progress.records
     for number, entry in enumerate(_entries(path, link, stream, note, advance)):
         try:
@@ -53,6 +57,8 @@ def replay_log(
             raise InputError(f"{path}: entry {number}: {error}") from None
         read += len(entry) if isinstance(entry, Batch) else 0
         yield results
+    if complaint := lookout.pause():
+        raise InputError(f"{path}: {complaint}")
     if skipped := read - (engine.progress.records - counted):
         note(f"{path}: skipped {skipped:,} records whose stream was already counted past them")
 
@@ -60,13 +66,19 @@ def replay_log(
 class Replayer:
     """Does again what one log's entries recorded, as far as it is new to the engine."""
 
-    def __init__(self, engine: Engine, note: Callable[[str], None]) -> None:
-        self._engine, self._note = engine, note
+    def __init__(
+        self, engine: Engine, note: Callable[[str], None], lookout: Lookout | None = None
+    ) -> None:
+        self._engine, self._note, self._lookout = engine, note, lookout or Lookout(engine)
         self._next_seq: dict[str, int] = {}
 
     def apply(self, entry: Entry) -> list[Result]:
         if isinstance(entry, Batch):
-            return self._feed(entry)
+            # Also the records that are skipped: they show whether the pulse numbers have shifted.
+            self._lookout.check(entry)
+            results = self._feed(entry)
+            self._lookout.remember(entry)
+            return results
         if isinstance(entry, Checkpoint):
             return self._adopt(entry)
         block = self._engine.open_block

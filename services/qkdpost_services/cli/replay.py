@@ -33,7 +33,8 @@ def command(
 ) -> None:
     """Compute the blocks of .qkdlog and CSV logs, taken in order.
 
-    Records that were counted before, in this replay or in the ledger, are skipped.
+    Records that were counted before, in this replay or in the ledger, are skipped. If they come
+    under another stream id or other pulse numbers, they are refused.
     """
     if options["stream"] is not None:
         check_stream(options["stream"])
@@ -41,7 +42,8 @@ def command(
         engine = book.engine if book else Engine(config)
 
         def steps() -> Iterator[list[Result]]:
-            yield from replay_all(engine, config, logs, **options)
+            lookout = book.lookout if book else None
+            yield from replay_all(engine, config, logs, lookout=lookout, **options)
             if flush and (last := engine.close()):
                 yield [last]
 
@@ -62,6 +64,6 @@ def _stored_first(steps: Iterator[list[Result]], book: Bookkeeper | None) -> Ite
             if closed:
                 yield from book.commit()
     except InputError:
-        book.commit()  # what came before the fault stays counted
+        yield from book.commit()  # what came before the fault stays counted, unless it is a copy
         raise
-    book.commit()
+    yield from book.commit()

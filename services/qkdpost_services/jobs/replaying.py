@@ -5,10 +5,12 @@ joined afterwards. The blocks are the same either way.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 
 from qkdpost import Config, Engine, InputError, Result, logs
+from qkdpost.copies import Atlas, Lookout
 from qkdpost.engine import Progress
 from qkdpost.streams import Position
 from qkdpost_services.console.terminal import note, progress_bar
@@ -25,8 +27,10 @@ def replay_all(
     stream: str | None,
     workers: int | None,
     scheduler: str | None,
+    lookout: Lookout | None = None,
 ) -> Iterator[list[Result]]:
     """Move the engine through the logs, yielding the blocks that each step closes."""
+    lookout = lookout or Lookout(engine)
     size = sum(path.stat().st_size for path in paths)
     if (len(paths) > 1 or scheduler) and all(path.is_file() for path in paths):
         groups = _groups(engine, [logs.streams_in(path, config.link, stream) for path in paths])
@@ -37,15 +41,19 @@ def replay_all(
                 _run, jobs, description="Replaying", workers=workers, scheduler=scheduler
             )
             for job, outcome in zip(jobs, outcomes, strict=True):
-                yield _join(engine.progress, job, outcome)
-                outcome.report()
+                if outcome.atlas and lookout.atlas.agrees_with(outcome.atlas):
+                    lookout.atlas.join(outcome.atlas, engine.progress.blocks)
+                    yield _join(engine.progress, job, outcome)
+                    outcome.report()
+                else:  # a copy, and only this process knows all that was counted
+                    yield from _in_turn(lookout, config, job.paths, stream, note, _ignore)
             return
     with progress_bar("Replaying", size or None) as advance:
-        yield from _in_turn(engine, config, paths, stream, note, advance)
+        yield from _in_turn(lookout, config, paths, stream, note, advance)
 
 
 def _in_turn(
-    engine: Engine,
+    lookout: Lookout,
     config: Config,
     paths: Sequence[Path],
     stream: str | None,
@@ -54,7 +62,7 @@ def _in_turn(
 ) -> Iterator[list[Result]]:
     for path in paths:
         yield from logs.replay_log(
-            engine, path, config.link, stream=stream, note=note, advance=advance
+            lookout, path, config.link, stream=stream, note=note, advance=advance
         )
 
 
@@ -97,6 +105,8 @@ class _Outcome:
     moved: dict[str, Position]
     notes: list[str]
     error: InputError | None
+    atlas: Atlas | None
+    """None if some of the results must be discarded."""
 
     def report(self) -> None:
         for text in self.notes:
@@ -111,7 +121,7 @@ def _job(
     stored = {name: engine.progress.positions.get(name) for name in group.streams}
     known = {name: position for name, position in stored.items() if position}
     is_first = group.start == 0
-    start = Progress(open_block=engine.progress.open_block if is_first else None)
+    start = Progress(open_block=deepcopy(engine.progress.open_block) if is_first else None)
     own_paths = [path.absolute() for path in paths[group.start : group.end]]
     return _Job(config, own_paths, stream, is_first, start, known)
 
@@ -119,16 +129,18 @@ def _job(
 def _run(job: _Job) -> _Outcome:
     positions = job.start.positions = dict(job.positions)
     engine = Engine(job.config, job.start)
+    lookout = Lookout(engine)
     results: list[Result] = []
     notes: list[str] = []
     failure = None
     try:
-        for closed in _in_turn(engine, job.config, job.paths, job.stream, notes.append, _ignore):
+        for closed in _in_turn(lookout, job.config, job.paths, job.stream, notes.append, _ignore):
             results += closed
     except InputError as error:
         failure = error  # the blocks before it still count
     moved = {name: now for name, now in positions.items() if now != job.positions.get(name)}
-    return _Outcome(results, engine.progress, moved, notes, failure)
+    atlas = None if lookout.spoilt else lookout.atlas
+    return _Outcome(results, engine.progress, moved, notes, failure, atlas)
 
 
 def _ignore(read_bytes: int) -> None:

@@ -42,6 +42,8 @@ class Intake:
             if (batch := wire.decode(frames, self._link).batch) is None:
                 raise InputError("a resume belongs on --ingest")
             position = self._book.engine.position(batch.stream)
+            if batch.seq == 0:
+                self.note_break(batch.stream)
             if position.repeats(batch):
                 self.tally.repeated_batches += 1
             elif (batch.seq or 0) < position.next_seq:
@@ -98,6 +100,11 @@ class Intake:
         yield from self._refusals
         self._acks, self._refusals = {}, []
 
+    def note_break(self, stream: str | None = None) -> None:
+        """A stream's sender starts anew, or all of them stop."""
+        if complaint := self._book.lookout.pause(stream):
+            self._journal.warn("counted before", complaint)
+
     def note_bad_message(self, socket: str, why: str, **context: object) -> None:
         self.tally.bad_messages += 1
         self._journal.warn("message refused", why, socket=socket, **context)
@@ -121,6 +128,7 @@ class Intake:
             self._journal.log.info("counting stream", stream=batch.stream)
 
     def _resume(self, peer: bytes, message: wire.Message) -> None:
+        self.note_break(message.stream)
         if message.session:
             # A dead producer's batches may still be queued, and would clash with its successor's.
             self._sessions.pop(message.stream, None)

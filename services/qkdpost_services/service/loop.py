@@ -97,6 +97,7 @@ class Service:
                 self._answer(control)
             if time.monotonic() >= self._next_heartbeat:
                 self._heartbeat()
+        self._intake.note_break()
         self._commit()
         progress = self._book.engine.progress
         self._log.info("stopped", records=progress.records, blocks=progress.blocks)

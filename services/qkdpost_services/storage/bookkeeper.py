@@ -10,7 +10,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
-from qkdpost import Batch, Config, Engine, InputError, Link, Result, logs
+from qkdpost import Batch, Config, Engine, InputError, Link, Result, logs, settlement
+from qkdpost.copies import Lookout, Spoilt
 from qkdpost.errors import show
 from qkdpost.formats.qkdlog import Checkpoint, Close
 from qkdpost.streams import Position
@@ -27,6 +28,7 @@ class Bookkeeper:
 
     def __init__(self, config: Config, ledger: Path | None, record: Path | None = None) -> None:
         self._closed_blocks: list[Result] = []
+        self._discarded: list[Result] = []
         self._changed = False
         self._max_blocks = MAX_BLOCKS_PER_BATCH // (10 if any(config.link.tolerances) else 1)
         self._recorder: Recorder | None = None
@@ -37,6 +39,7 @@ class Bookkeeper:
             path = ledger or Path(folder, "ledger")
             self.ledger = stack.enter_context(Ledger(path, durable=ledger is not None))
             self.engine = Engine(config, self.ledger.load())
+            self.lookout = Lookout(self.engine, self.ledger.atlas)
             self._check_open_block(config.link)
             if record is not None:
                 self._recorder = Recorder(record, config.link)
@@ -59,12 +62,14 @@ class Bookkeeper:
     def commit_due(self) -> bool:
         """Whether a closed block is waiting, or the log's buffer is full."""
         unwritten = self._recorder.pending_bytes if self._recorder else 0
-        return bool(self._closed_blocks) or unwritten > _MAX_UNWRITTEN_BYTES
+        return bool(self._closed_blocks or self.lookout.spoilt) or unwritten > _MAX_UNWRITTEN_BYTES
 
     def accept(self, batch: Batch) -> None:
         """Count a batch, or raise InputError and take nothing from it."""
         before = self.engine.position(batch.stream)
+        self.lookout.check(batch)
         self.take(self.engine.feed(batch, max_blocks=self._max_blocks))
+        self.lookout.remember(batch)
         if self._recorder:
             if batch.stream != self._recorded_stream and before != Position():
                 self._recorder.append(Checkpoint(batch.stream, before, None))
@@ -73,6 +78,7 @@ class Bookkeeper:
 
     def close_block(self) -> Result | None:
         """Close the open block, if there is one."""
+        self.lookout.check_tail()
         result = self.engine.close()
         if result:
             self.take([result])
@@ -86,15 +92,36 @@ class Bookkeeper:
         self._changed = True
 
     def commit(self) -> list[Result]:
-        """Put everything on disk and return the new blocks. After StorageError, try again."""
-        if self._changed:
+        """Put everything on disk and return the blocks that are new, or were found to be copies.
+
+        After StorageError, try again.
+        """
+        while self.lookout.spoilt:
+            self._discard(self.lookout.spoilt[0])
+            del self.lookout.spoilt[0]
+            self._changed = True
+        if self._changed or self.ledger.atlas.places:
             mark = None
             if self._recorder:
                 self._recorder.sync()
                 mark = self._recorder.log_id, self._recorder.offset
             self.ledger.store(self.engine.progress, self._closed_blocks, mark)
-        stored, self._closed_blocks, self._changed = self._closed_blocks, [], False
+        stored = self._discarded + self._closed_blocks
+        self._discarded, self._closed_blocks, self._changed = [], [], False
         return stored
+
+    def _discard(self, spoilt: Spoilt) -> None:
+        self._closed_blocks = [
+            settlement.discard(result, spoilt.reason) if spoilt.touches(result) else result
+            for result in self._closed_blocks
+        ]
+        for block in range(self.ledger.totals().blocks, spoilt.blocks_before, -1):
+            result = self.ledger.block(block)
+            if spoilt.touches(result):
+                if result["status"] != "discarded":
+                    self._discarded.insert(0, self.ledger.discard(block, spoilt.reason))
+            elif result["stream"] == spoilt.stream:
+                return
 
     def _check_open_block(self, link: Link) -> None:
         if self.engine.open_block is None:
@@ -121,11 +148,14 @@ class Bookkeeper:
         # The last block may have been closed while the ledger was at rest. That close comes before
         # anything that the log is ahead by, which was never acknowledged and so can go.
         unlogged = self._last_close() if offset else None
-        replayer = logs.Replayer(self.engine, note=lambda text: None)
+        replayer = logs.Replayer(self.engine, lambda text: None, self.lookout)
+        self.lookout.trusting = True  # it was checked when it came, and a refusal bars the start
         for entry in recorder.recover(offset or recorder.offset, keep_rest=not unlogged):
             self.take(replayer.apply(entry))
             if self.commit_due:
                 self.commit()
+        self.lookout.pause()
+        self.lookout.trusting = False
         self._changed = True
         self.commit()  # the ledger must know the log before the log grows
         if unlogged:

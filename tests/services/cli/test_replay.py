@@ -159,7 +159,7 @@ def test_blocks_reads_a_running_service_and_keeps_text_from_a_spreadsheet(servic
 @pytest.mark.parametrize(
     ("statement", "words"),
     [
-        ("PRAGMA user_version = 2", "format version 2"),
+        ("PRAGMA user_version = 99", "format version 99"),
         ("PRAGMA application_id = 1", "not a qkdpost"),
     ],
 )

@@ -5,20 +5,25 @@ The log began in the middle of block 4, and holds every kind of entry.
 """
 
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
-from qkdpost import InputError, read_config, replay
+from qkdpost import InputError, StorageError, read_config, replay
 from qkdpost_services import LedgerReader, amplify
 from qkdpost_services.storage.bookkeeper import Bookkeeper
+from qkdpost_services.storage.ledger import schema
+from qkdpost_services.storage.ledger.writer import Ledger
 from support import json_lines
 from support.blocks import batch
+from support.samples import known_records, write_version_2
 
 FAR = 2**53
 
 
-@pytest.fixture(params=["formats_v1"])
+@pytest.fixture(params=["formats_v1", "formats_v2"])
 def old(request, tmp_path):
     return shutil.copytree(Path(__file__).parents[1] / request.param, tmp_path / "old")
 
@@ -59,3 +64,42 @@ def test_a_service_goes_on_with_both(old):
     assert (result["block"], result["records"]) == (5, 3)
     assert result["segments"] == [[FAR + 5, FAR + 9], [FAR + 30, FAR + 30]]
     assert list(replay(old / "run.qkdlog", config=config))[-1] == result | {"block": 2}
+
+
+def version_of(path):
+    with closing(sqlite3.connect(path)) as db:
+        return db.execute("PRAGMA user_version").fetchone()[0]
+
+
+def test_reading_leaves_a_ledger_as_it_is_and_writing_upgrades_it_whole(old):
+    path, before = old / "link.ledger", (old / "link.ledger").read_bytes()
+    with LedgerReader(path) as ledger:
+        held = list(ledger.blocks()), ledger.totals()
+    assert path.read_bytes() == before
+    for _ in range(2):
+        with Ledger(path) as ledger:
+            assert (list(ledger.blocks()), ledger.totals()) == held
+        assert version_of(path) == schema.VERSION
+
+
+def test_an_upgrade_that_fails_half_way_leaves_version_1(tmp_path):
+    path = shutil.copy(Path(__file__).parents[1] / "formats_v1/link.ledger", tmp_path)
+    with closing(sqlite3.connect(path, isolation_level=None)) as db:
+        db.execute("CREATE TABLE landmarks (in_the_way)")
+        with pytest.raises(StorageError, match="already exists"):
+            Ledger(path)
+        assert not db.execute("SELECT 1 FROM sqlite_master WHERE name = 'origins'").fetchall()
+    assert version_of(path) == 1
+
+
+@pytest.mark.parametrize("written_now", [False, True])
+def test_version_2_knows_its_detections_again(written_now, tmp_path):
+    if written_now:
+        write_version_2(tmp_path)
+    else:
+        shutil.copytree(Path(__file__).parents[1] / "formats_v2", tmp_path, dirs_exist_ok=True)
+    with (
+        Bookkeeper(read_config(tmp_path / "link.toml"), tmp_path / "link.ledger") as book,
+        pytest.raises(InputError, match="counted before, in stream 'first'"),
+    ):
+        book.accept(known_records("copy"))

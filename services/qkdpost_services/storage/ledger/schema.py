@@ -3,14 +3,15 @@
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 
 from qkdpost import InputError, StorageError
 
 APPLICATION_ID = int.from_bytes(b"QKDP")
-VERSION = 1
+VERSION = 2
 
-TABLES = (
+_VERSION_1 = (
     # `result` is the block's result as JSON. The columns before it repeat parts for queries.
     """CREATE TABLE blocks (
         id INTEGER PRIMARY KEY, closed_at REAL NOT NULL, status TEXT NOT NULL,
@@ -20,6 +21,15 @@ TABLES = (
     "CREATE TABLE seeds (block INTEGER PRIMARY KEY REFERENCES blocks, digest TEXT NOT NULL)",
     # Keys: id, totals, progress (with the open block), and one for each log.
     "CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
+)
+# Pulse numbers from 2^63 on are stored less 2^64.
+_VERSION_2 = (
+    """CREATE TABLE origins (
+        id INTEGER PRIMARY KEY, stream TEXT NOT NULL UNIQUE, first_pulse INTEGER NOT NULL,
+        blocks_before INTEGER NOT NULL, loops INTEGER NOT NULL)""",
+    """CREATE TABLE landmarks (
+        digest INTEGER PRIMARY KEY, origin INTEGER NOT NULL REFERENCES origins,
+        pulse INTEGER NOT NULL)""",
 )
 
 
@@ -44,12 +54,26 @@ def is_empty(db: sqlite3.Connection) -> bool:
     return db.execute("SELECT 1 FROM sqlite_master").fetchone() is None
 
 
+def upgrade(db: sqlite3.Connection) -> None:
+    """Bring an older ledger, or an empty database, to today's version. Call in a transaction."""
+    version = 0 if is_empty(db) else _version(db)
+    if version < VERSION:
+        for statement in chain(*(_VERSION_1, _VERSION_2)[version:]):
+            db.execute(statement)
+        db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+        db.execute(f"PRAGMA user_version = {VERSION}")
+
+
+def _version(db: sqlite3.Connection) -> int:
+    return int(db.execute("PRAGMA user_version").fetchone()[0])
+
+
 def _check_format(db: sqlite3.Connection, path: Path) -> None:
     if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
         raise InputError(f"{path}: is a SQLite database, but not a qkdpost ledger")
-    if (version := db.execute("PRAGMA user_version").fetchone()[0]) != VERSION:
+    if not 1 <= (version := _version(db)) <= VERSION:
         raise InputError(
-            f"{path}: ledger format version {version}: this release reads version {VERSION}"
+            f"{path}: ledger format version {version}: this release reads versions 1 to {VERSION}"
         )
 
 

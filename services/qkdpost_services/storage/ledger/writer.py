@@ -15,6 +15,7 @@ from qkdpost.engine import Progress
 from qkdpost.results import raw_bits
 from qkdpost.streams import Position
 from qkdpost_services.storage.ledger import schema
+from qkdpost_services.storage.ledger.atlas import StoredAtlas
 from qkdpost_services.storage.ledger.reader import LedgerReader
 from qkdpost_services.storage.ledger.totals import Totals
 from qkdpost_services.storage.locks import Identity, lock
@@ -46,6 +47,7 @@ class Ledger(LedgerReader):
         self._identity = Identity(self.path)
         self._totals = super().totals()
         self._positions = _Positions(self._stored_position)
+        self.atlas = StoredAtlas(self._db, self.path)
         self.id: str = self._state("id")
 
     def _connect(self) -> sqlite3.Connection:
@@ -55,11 +57,9 @@ class Ledger(LedgerReader):
             # A checkpoint holds a result up by milliseconds. Let that be one block in 500, not 130.
             db.execute("PRAGMA wal_autocheckpoint = 4000")
         with schema.transaction(db, self.path):
-            if schema.is_empty(db):
-                for table in schema.TABLES:
-                    db.execute(table)
-                db.execute(f"PRAGMA application_id = {schema.APPLICATION_ID}")
-                db.execute(f"PRAGMA user_version = {schema.VERSION}")
+            is_new = schema.is_empty(db)
+            schema.upgrade(db)
+            if is_new:
                 _set_state(db, id=secrets.token_hex(8), totals=asdict(Totals()))
         return db
 
@@ -91,9 +91,11 @@ class Ledger(LedgerReader):
                 self._db.execute("INSERT INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
             for stream, position in self._positions.changed.items():
                 self._db.execute(
-                    "INSERT INTO streams VALUES (?1, ?2) ON CONFLICT DO UPDATE SET position = ?2",
+                    "INSERT INTO streams VALUES (?1, ?2)"
+                    " ON CONFLICT (id) DO UPDATE SET position = ?2",
                     (stream, _encode(position.to_map())),
                 )
+            self.atlas.write()
             state: dict[str, object] = {
                 "progress": {"records": progress.records, "open_block": block and block.to_map()}
             }
@@ -105,6 +107,7 @@ class Ledger(LedgerReader):
             self._identity.check()
         self._totals = totals
         self._positions.stored()
+        self.atlas.stored()
 
     def finalize(
         self, block: int, leak_bits: int, key_errors: Sequence[int] | None = None
@@ -169,6 +172,6 @@ def _columns(result: Result) -> tuple[object, ...]:
 
 def _set_state(db: sqlite3.Connection, **values: object) -> None:
     db.executemany(
-        "INSERT INTO state VALUES (?1, ?2) ON CONFLICT DO UPDATE SET value = ?2",
+        "INSERT INTO state VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET value = ?2",
         [(key, _encode(value)) for key, value in values.items()],
     )
