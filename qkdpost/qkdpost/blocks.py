@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from qkdpost import sources
 from qkdpost.config import BlockRule, Config, Link, Security
 from qkdpost.config.schema import Settings
 from qkdpost.counts import Count, Counts, KeyCounts, TestCounts
@@ -103,9 +104,7 @@ class OpenBlock:
     def counts(self) -> Counts:
         """The counts so far."""
         link, security = self.terms.link, self.terms.security
-        # The code's bits from the top: outcome (right, wrong, unknown twice), Bob, Alice, intensity
-        cells = self.histogram.reshape(4, 2, 2, 16)[..., : len(link.intensities)]
-        key_basis = link.key_basis_bit
+        cells, key_basis = self._cells(), link.key_basis_bit
         key, test = (cells[:, basis, basis] for basis in (key_basis, 1 - key_basis))
         key_errors = None if key[2:].any() else _whole(key[1])
         unknown = int(test[2:].sum())
@@ -122,6 +121,10 @@ class OpenBlock:
             errors_disclosed=security.errors_disclosed,
         )
 
+    def _cells(self) -> Histogram:
+        """By the code's bits: outcome (right, wrong, unknown twice), Bob, Alice, intensity."""
+        return self.histogram.reshape(4, 2, 2, 16)[..., : len(self.terms.link.intensities)]
+
     def w_sequence(self) -> list[list[float]]:
         """Method IV's descending sequence so far, as [w, count] runs."""
         return w_sequence_of(self.counts())
@@ -132,6 +135,8 @@ class OpenBlock:
         if lost := self.lost_batches:
             were = "batch was" if lost == 1 else "batches were"
             warnings.append(f"{lost:,} {were} lost. Their pulses are left out of the segments.")
+        if mix := sources.mix_in_records(self.terms.link, self._cells().sum(axis=0).tolist()):
+            warnings.append(MISFIT + mix)
         return placed(
             key_length(self.counts(), self.terms.security.method),
             block=block,

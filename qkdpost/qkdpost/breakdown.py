@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qkdpost import reasons
+from qkdpost import correction, reasons
 from qkdpost.bounds import one_decoy
 from qkdpost.bounds.terms import binary_entropy, dot
 from qkdpost.config.security import unfit
@@ -39,7 +39,9 @@ def break_down(result: Result) -> Breakdown:
     raw, key = counts.key_bits, result["length_bits"]
     if (
         result["status"] == "discarded"
+        or ("misfit" in result and not key)
         or result.get("reason") in _NO_BOUND_HOLDS
+        or (result["method"] == "one-decoy" and not key and correction.one_decoy_fault(counts))
         or counts.test.unknown
         or unfit(result["method"], len(counts.intensities))
     ):
@@ -68,7 +70,7 @@ def _without_margins(counts: Counts) -> tuple[float, float, float]:
         else:
             s0, d, c = dot(source.v0, seen.N), dot(source.v1, seen.N), dot(source.v1, seen.n)
         e1 = dot(source.v2, seen.m) / c if c > 0 else 0
-    raw = counts.key_bits
+    raw, s0 = counts.key_bits, seen.secret_vacuum(s0)
     return _within(float(s0), raw), _within(float(d), raw), _within(float(e1), 0.5)
 
 

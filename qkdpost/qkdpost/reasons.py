@@ -1,10 +1,6 @@
 """Why a length is 0, in a user's words, and what to try next."""
 
-import math
-from itertools import pairwise
-
 from qkdpost.bounds.terms import Bound, Fault
-from qkdpost.bounds.weights import Source
 from qkdpost.counts import Counts
 
 _HIGH_ERROR_RATE = 0.08
@@ -57,10 +53,6 @@ KEY_LOOKS_UNFLAGGED = (
     "The key basis shows no errors at all, and the test basis many. If the key's outcomes are "
     "unknown, set bit 7 of their codes: this forecast allows for no leak."
 )
-LEAK_TOO_SMALL = "The leak is under half the Shannon limit. If it is in bytes, the length is wrong."
-_CHECK_SETTINGS = (
-    "Check the intensities' order and probabilities: if they are wrong, so is the length."
-)
 
 
 def unknown_outcomes(count: int) -> str:
@@ -70,38 +62,8 @@ def unknown_outcomes(count: int) -> str:
     )
 
 
-def misfit(counts: Counts, source: Source, bounds: dict[str, Bound]) -> str | None:
-    """Why the detections do not fit the configured source, if they do not.
-
-    Beyond what is impossible, this flags what no passive channel does. Wrong settings look like
-    that, and the bounds would quietly reward them.
-    """
-    decoy = bounds.get("joint") or bounds.get("one-decoy")
-    if decoy and decoy.fault == Fault.IMPOSSIBLE:
-        return IMPOSSIBLE
-    if decoy and not decoy.fault:
-        # Loss favours multi-photon pulses, so single photons have their largest share without any.
-        share = float(decoy.single_photons or 0) / counts.key_bits
-        if share * (1 - source.tau0) > source.tau1:
-            return (
-                f"The counts make {share:.0%} of the raw key single photons, more than even a "
-                f"lossless link gives. {_CHECK_SETTINGS}"
-            )
-    return _gains_out_of_order(counts)
-
-
-def _gains_out_of_order(counts: Counts) -> str | None:
-    """Whether a weaker intensity is detected more often than a brighter one, by over 6σ."""
-    detections = map(sum, zip(counts.key.detections, counts.test.detections, strict=True))
-    rows = sorted(zip(counts.intensities, counts.probabilities, detections, strict=True))
-    for (weak, p_weak, n_weak), (bright, p_bright, n_bright) in pairwise(rows):
-        share, both = p_weak / (p_weak + p_bright), n_weak + n_bright
-        if n_weak - both * share > 6 * math.sqrt(both * share * (1 - share)) + 6:
-            return (
-                f"Pulses of intensity {weak:g} are detected more often than those of {bright:g}. "
-                f"{_CHECK_SETTINGS}"
-            )
-    return None
+def doubtful_key_errors(fault: str) -> str:
+    return f"one-decoy rests on the key's errors per intensity, and these contradict {fault}."
 
 
 def no_key(method: str, bound: Bound, counts: Counts) -> str:

@@ -7,7 +7,7 @@ from typing import Any, Literal, NotRequired, TypedDict
 
 import numpy as np
 
-from qkdpost import reasons
+from qkdpost import correction, fit, reasons
 from qkdpost.bounds import w_sequence
 from qkdpost.bounds.methods import evaluate
 from qkdpost.bounds.terms import Bound, Floats, Observed
@@ -47,6 +47,7 @@ class Result(TypedDict):
     key_rate_hz: float | None
     warnings: list[str]
     misfit: NotRequired[str]
+    leak_efficiency: NotRequired[float]
 
 
 def key_length(counts: Counts, method: str | None = None) -> Result:
@@ -72,11 +73,18 @@ def key_length(counts: Counts, method: str | None = None) -> Result:
         closed_by=None,
         records=None,
         key_rate_hz=None,
-        warnings=[],
+        warnings=doubts(counts),
     )
     if "reason" in methods[chosen]:
         result["reason"] = methods[chosen]["reason"]
-    return _with_misfit(result, reasons.misfit(counts, source, bounds))
+    if (efficiency := correction.efficiency(counts)) is not None:
+        result["leak_efficiency"] = efficiency
+    return _with_misfit(result, fit.misfit(counts, source, bounds))
+
+
+def doubts(counts: Counts) -> list[str]:
+    """The warnings that follow from the counts alone."""
+    return fit.doubts(counts) + correction.doubts(counts)
 
 
 def _with_misfit(result: Result, misfit: str | None) -> Result:
@@ -127,6 +135,7 @@ def cautions(result: Result) -> list[str]:
             f"This length is above the joint bound's, and {method} can give too long a key "
             "(docs/theory.md). Use guarded."
         )
+    warnings = [text for text in result["warnings"] if text != f"{MISFIT}{misfit}"]
     # Only a reported leak or flagged key errors can be in doubt.
     if result["length_bits"] and (
         result["status"] == "final" or "errors" in result["counts"]["key"]
@@ -134,9 +143,8 @@ def cautions(result: Result) -> list[str]:
         counts = Counts(**result["counts"])
         if counts.key_looks_unflagged and not counts.final:
             found.append(reasons.KEY_LOOKS_UNFLAGGED)
-        if counts.leak_is_too_small:
-            found.append(reasons.LEAK_TOO_SMALL)
-    return found + [text for text in result["warnings"] if text != f"{MISFIT}{misfit}"]
+        found += correction.doubts(counts)  # an older ledger's results lack these
+    return list(dict.fromkeys(found + warnings))
 
 
 def w_sequence_of(counts: Counts) -> list[list[float]]:
@@ -198,6 +206,8 @@ def _obstacle(method: str, counts: Counts) -> str | None:
         return reasons.unknown_outcomes(counts.test.unknown)
     if method == "one-decoy" and counts.final and counts.key.errors is None:
         return reasons.NEEDS_KEY_ERRORS
+    if method == "one-decoy" and (fault := correction.one_decoy_fault(counts)):
+        return reasons.doubtful_key_errors(fault)
     return None
 
 

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 
 from qkdpost import Counts, InputError, key_length
@@ -57,6 +59,120 @@ def test_flags_that_claim_a_flawless_key_do_not_switch_the_check_of_the_leak_off
 
 def test_counts_with_a_leak_in_bytes_come_with_a_caution():
     assert "in bytes" in cautions(key_length(Counts(**EXAMPLE | {"leak_bits": 24_000})))[0]
+
+
+ERRORS = EXAMPLE["key"]["errors"]
+SHANNON = Counts(**EXAMPLE).shannon_leak
+FLAGGED = key_length(Counts(**EXAMPLE | {"leak_bits": None})) | {"block": 7}
+
+
+def test_a_report_shows_the_efficiency_that_it_implies():
+    assert "leak_efficiency" not in PROVISIONAL
+    final = finalize(PROVISIONAL, 192_147, ERRORS)
+    assert (round(final["leak_efficiency"], 3), final["warnings"]) == (1.16, [])
+
+
+@pytest.mark.parametrize("share", [0.58, 0.94])
+def test_a_leak_clearly_under_the_limit_is_refused_where_the_keys_errors_are_known(share):
+    leak = round(share * SHANNON)
+    for result, errors in (PROVISIONAL, ERRORS), (FLAGGED, None):
+        with pytest.raises(InputError, match=f"clearly under the Shannon.* {share} times"):
+            finalize(result, leak, errors)
+    [warning] = finalize(PROVISIONAL, leak)["warnings"]
+    assert "at the test basis's error rate" in warning
+
+
+def test_a_leak_just_under_the_limit_is_a_warning_and_one_at_it_is_none():
+    [warning] = finalize(PROVISIONAL, round(0.97 * SHANNON), ERRORS)["warnings"]
+    assert "only 0.97 times" in warning
+    assert finalize(PROVISIONAL, round(SHANNON), ERRORS)["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("result", "errors", "words"),
+    [
+        (PROVISIONAL, [0, 0, 0], "the test basis, which has 2.40% errors"),
+        (PROVISIONAL, [100, 60, 0], "the test basis"),
+        (PROVISIONAL, [24431, 0, 0], "each other: intensity 0.15 has 0 in 360,188"),
+        (PROVISIONAL, [3000, 21000, 35], "each other"),
+        (FLAGGED, [0, 0, 0], "the records"),
+        (FLAGGED, [14000, 8747, 35], "the records"),
+        (FLAGGED, [15649, 10000, 35], "the records"),
+    ],
+)
+def test_key_errors_that_contradict_something_are_refused(result, errors, words):
+    for leak in 0, 400_000:
+        with pytest.raises(InputError, match=words):
+            finalize(result, leak, errors)
+
+
+def test_a_key_basis_may_be_much_cleaner_than_the_test_basis():
+    assert finalize(PROVISIONAL, 50_000, [3130, 1750, 35])["warnings"] == []
+    [warning] = finalize(PROVISIONAL, 15_000, [640, 380, 35])["warnings"]
+    assert "counted them all" in warning
+
+
+def test_of_two_close_accounts_of_the_errors_the_larger_counts():
+    final = finalize(FLAGGED, 200_000, [15600, 8750, 35])
+    assert final["counts"]["key"]["errors"] == [15649, 8750, 35]
+    assert finalize(final, 200_000, [15600, 8750, 35]) is final
+
+
+def test_errors_moved_to_one_intensity_do_not_lengthen_a_one_decoy_key():
+    counts = plausible_counts(1, 2)
+    moved = [sum(counts.key.errors), 0]
+    result = key_length(counts.replace(key={"detections": counts.key.detections}))
+    with pytest.raises(InputError, match="contradict each other"):
+        finalize(result, counts.leak, moved)
+    for errors in moved, [0, 0]:
+        key = {"detections": counts.key.detections, "errors": errors}
+        from_a_file = key_length(counts.replace(key=key, leak_bits=counts.leak))
+        assert (from_a_file["length_bits"], "contradict" in from_a_file["reason"]) == (0, True)
+
+
+def test_no_honest_report_is_refused_or_doubted():
+    for seed in range(300):
+        counts = plausible_counts(seed, 2 if seed % 3 == 0 else None)
+        result = key_length(counts.replace(key={"detections": counts.key.detections}))
+        final = finalize(result, math.ceil(counts.shannon_leak), counts.key.errors)
+        assert final["warnings"] == []
+
+
+def test_disclosed_errors_shorten_a_length_and_stay_disclosed():
+    noisy = {"key": {"detections": [639475, 360188, 20000]}}
+    noisy["test"] = {"detections": [117560, 66060, 3700], "errors": [3900, 3300, 1850]}
+    result = key_length(Counts(**EXAMPLE | UNKNOWN_ERRORS | noisy))
+    plain, final = finalize(result, 260_000), finalize(result, 260_000, errors_disclosed=True)
+    assert 0 < final["length_bits"] < plain["length_bits"] - 30_000
+    assert final["counts"]["errors_disclosed"] is True
+    assert finalize(final, 260_000) is final
+    configured = key_length(Counts(**result["counts"] | {"errors_disclosed": True}))
+    assert finalize(configured, 260_000) == final
+    with pytest.raises(InputError, match=r"with errors_disclosed.*--amend"):
+        finalize(plain, 260_000, errors_disclosed=True)
+    assert (
+        finalize(plain, 260_000, errors_disclosed=True, amend=True)["methods"] == final["methods"]
+    )
+
+
+def test_an_amendment_takes_a_larger_leak_and_warns_of_keys_already_made():
+    final = finalize(PROVISIONAL, 100_000)
+    amended = finalize(final, 200_000, amend=True)
+    assert amended["length_bits"] == final["length_bits"] - 100_000
+    [warning] = amended["warnings"]
+    assert all(words in warning for words in ("too long", "must not be hashed again"))
+    assert finalize(amended, 200_000, amend=True) is amended
+    with pytest.raises(InputError, match="never shrinks"):
+        finalize(amended, 199_999, amend=True)
+    assert finalize(PROVISIONAL, 100_000, amend=True) == final
+
+
+def test_an_amendment_never_lengthens_a_key():
+    counts = plausible_counts(1, 2)
+    result = key_length(counts.replace(key={"detections": counts.key.detections}))
+    final = finalize(result, 2 * counts.leak, counts.key.errors)
+    with pytest.raises(InputError, match="never lengthens"):
+        finalize(final, 2 * counts.leak + 1, [M * 9 // 10 for M in counts.key.errors], amend=True)
 
 
 def test_a_discarded_block_has_no_key_and_stays_discarded():

@@ -149,7 +149,10 @@ def test_under_a_full_attack_every_method_gives_nothing(attack, preset, link):
 def test_under_a_partial_attack_the_key_is_no_longer_than_the_truth_allows(attack, link):
     options = {"seed": 4, "attack": parse_attack(attack)}
     ((result, truth),) = blocks_with_truth(make_config(link=link), 2_100_000, **options)
-    assert 0 < result["length_bits"] <= truth.allowed_length(result["counts"]["leak_bits"])
+    figure = result["methods"][result["method"]]["length_bits"]
+    assert 0 < figure <= truth.allowed_length(result["counts"]["leak_bits"])
+    # No channel but Eve's stops all multi-photon pulses, and wrong settings look the same.
+    assert result["length_bits"] == (0 if attack == "custom:y2+=0" else figure)
 
 
 @pytest.mark.parametrize(

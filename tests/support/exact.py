@@ -55,6 +55,7 @@ class Exact:
         self.v0, self.v1, self.v2 = weights(mu, p)
         self.eps = mpf(counts.eps_sec)
         self.cost = counts.leak + mp.log(2 / mpf(counts.eps_cor), 2)
+        self.disclosed = counts.errors_disclosed
         alice, bob = map(mpf, counts.key_basis_probability)
         self.odds = (1 - alice) * (1 - bob) / (alice * bob)
 
@@ -113,9 +114,13 @@ class Exact:
         if logarithm < 0:
             return None
         e_p = min(HALF, e1 + mp.sqrt((c + d) * (1 - e1) * e1 / (c * d) * logarithm))
-        vacuum = dot(self.v0, self.N) > 0
-        beta = [vacuum * a + (1 - h(e_p)) * b for a, b in zip(self.v0, self.v1, strict=True)]
-        bits = dot(beta, self.N) - mp.sqrt(sum(self.N) * L / 2) * width(beta)
+
+        def secret(vacuum):
+            beta = [vacuum * a + (1 - h(e_p)) * b for a, b in zip(self.v0, self.v1, strict=True)]
+            return dot(beta, self.N) - mp.sqrt(sum(self.N) * L / 2) * width(beta)
+
+        bits = secret(dot(self.v0, self.N) > 0)
+        bits = min(bits, secret(False)) if self.disclosed else bits
         return bits - self.cost - 6 * mp.log(chi / self.eps, 2)
 
     def joint(self):
@@ -135,4 +140,5 @@ class Exact:
         b, rho = min(max(b, 0), sum(self.m)), min(self.odds, sum(self.n) / key_bits)
         x = min((mp.log(40 / delta**2) - b * mp.log(1 - u)) / mp.log(1 + rho * u) for u in grid)
         public = 2 * mp.log(1 / (2 * delta), 2) + (len(self.N) + 1) * mp.log(key_bits + 1, 2)
-        return s0 + d * (1 - h(min(HALF, x / d))) - self.cost - public, possible
+        vacuum = 0 if self.disclosed else s0
+        return vacuum + d * (1 - h(min(HALF, x / d))) - self.cost - public, possible

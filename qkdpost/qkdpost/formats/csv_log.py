@@ -14,15 +14,17 @@ from typing import BinaryIO
 
 import numpy as np
 
+from qkdpost import sources
 from qkdpost.config.link import Link
 from qkdpost.errors import InputError
-from qkdpost.formats.record_columns import BIT_COLUMNS, SETTING_COLUMNS, read_records
+from qkdpost.formats.record_columns import BIT_COLUMNS, SETTING_COLUMNS, read_records_and_bits
 from qkdpost.records import (
     ALICE_Z,
     BATCH_RECORDS,
     BOB_Z,
     ERROR,
     INTENSITY,
+    MISFIT,
     NAMING_RECORDS,
     UNKNOWN,
     Batch,
@@ -52,21 +54,24 @@ def read_csv_log(
     the file's bytes that has been read. A bad row raises InputError when it is reached.
     """
     with open_table(path, _REQUIRED) as table:
-        for pulses, codes in _with_a_long_start(_records(table, link, advance)):
+        bits = sources.BitTally()
+        for pulses, codes in _with_a_long_start(_records(table, link, bits, advance)):
+            warnings = (MISFIT + bits.fault,) if bits.fault else ()
             stream = stream_from_records(pulses, codes) if stream is None else stream
             for start in range(0, len(pulses), BATCH_RECORDS):
                 part = slice(start, start + BATCH_RECORDS)
-                yield Batch(stream, None, pulses[part], codes[part])
+                yield Batch(stream, None, pulses[part], codes[part], warnings=warnings)
 
 
 def _records(
-    table: Table, link: Link, advance: Callable[[int], object] | None
+    table: Table, link: Link, bits: sources.BitTally, advance: Callable[[int], object] | None
 ) -> Iterator[tuple[Pulses, Codes]]:
     previous: int | None = None
     reported = 0
     known, unknown = np.zeros((2, _BASES + 1), bool)  # by the pair of bases
     for chunk in table:
-        pulses, codes = read_records(chunk, link)
+        pulses, codes, tally = read_records_and_bits(chunk, link)
+        bits.add(tally)
         _check_order(chunk, pulses, previous)
         if chunk.unterminated:
             pair = codes[0] & _BASES

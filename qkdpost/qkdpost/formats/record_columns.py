@@ -44,11 +44,22 @@ class Columns(Protocol):
 
 def read_records(columns: Columns, link: Link) -> tuple[Pulses, Codes]:
     """The records in these columns. Their order is not checked."""
+    return read_records_and_bits(columns, link)[:2]
+
+
+def read_records_and_bits(columns: Columns, link: Link) -> tuple[Pulses, Codes, list[list[int]]]:
+    """The records, and how often Alice's bit is 0 and 1 in each of her bases, where it is given."""
     pulses = columns.whole("pulse")
     intensities = read_intensities(columns, link)
     alice, bob = columns.coded("alice_basis", parse_basis), columns.coded("bob_basis", parse_basis)
-    errors = _read_errors(columns)
-    return pulses, encode_codes(intensities, alice, bob, errors == 1, errors == _EMPTY)
+    bits = _optional(columns, "alice_bit", _flag)
+    errors = _read_errors(columns, bits)
+    tally = [[0, 0], [0, 0]]
+    if "alice_bit" in columns:
+        tally = [
+            [int(np.count_nonzero((alice == b) & (bits == x))) for x in (0, 1)] for b in (0, 1)
+        ]
+    return pulses, encode_codes(intensities, alice, bob, errors == 1, errors == _EMPTY), tally
 
 
 def records_from_maps(rows: object, link: Link) -> tuple[Pulses, Codes]:
@@ -80,8 +91,8 @@ def parse_basis(text: str) -> int:
     return one_of_two(text, {"x": 0, "z": 1}, "must be X or Z, or 0 for X and 1 for Z")
 
 
-def _read_errors(columns: Columns) -> Codes:
-    alice, bob, stated = (_optional(columns, name, _flag) for name in (*BIT_COLUMNS, "error"))
+def _read_errors(columns: Columns, alice: Codes) -> Codes:
+    bob, stated = (_optional(columns, name, _flag) for name in ("bob_bit", "error"))
     compared = (alice ^ bob) | (np.maximum(alice, bob) == _EMPTY) * np.uint8(_EMPTY)
     return _merged(columns, stated, compared, "error", "contradicts alice_bit and bob_bit")
 

@@ -37,10 +37,23 @@ class Control(Client):
         return result
 
     def finalize(
-        self, block: int, leak_bits: int, key_errors: Sequence[int] | None = None
+        self,
+        block: int,
+        leak_bits: int,
+        key_errors: Sequence[int] | None = None,
+        *,
+        errors_disclosed: bool = False,
+        amend: bool = False,
     ) -> Result:
-        """Report every bit that error correction disclosed, and get the final length."""
-        reply = self._ask(op="finalize", block=block, leak_bits=leak_bits, key_errors=key_errors)
+        """Report every bit that error correction disclosed, and get the final length.
+
+        Cascade needs `errors_disclosed`. With `amend`, a larger leak replaces a reported one.
+        """
+        flags = {"errors_disclosed": errors_disclosed, "amend": amend}
+        given = {name: flag for name, flag in flags.items() if flag}  # an older service has none
+        reply = self._ask(
+            op="finalize", block=block, leak_bits=leak_bits, key_errors=key_errors, **given
+        )
         result: Result = reply["block"]
         return result
 

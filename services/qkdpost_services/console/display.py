@@ -96,8 +96,13 @@ def print_one(result: Result) -> None:
     )
     rate = "unknown" if result["error_rate"] is None else f"{result['error_rate']:.2%}"
     leak = "estimated leak" if counts.get("leak_estimated") else "leak"
+    notes = ""
+    if "leak_efficiency" in result:
+        notes += f" (efficiency {result['leak_efficiency']:.2f} times the Shannon limit)"
+    if counts.get("errors_disclosed"):
+        notes += "; errors disclosed"
     out.print(
-        f"Error rate {rate}; {leak} {counts['leak_bits']:,} bits; "
+        f"Error rate {rate}; {leak} {counts['leak_bits']:,} bits{notes}; "
         f"eps_sec {counts['eps_sec']:g}; eps_cor {counts['eps_cor']:g}.\n"
     )
     table = Table("method", box=None, pad_edge=False)

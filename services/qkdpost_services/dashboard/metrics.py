@@ -46,7 +46,7 @@ class _Service(Collector):
         yield _gauge("storage_failing", "1 while writes fail.", bool(status["storage_error"]))
         yield _gauge(
             "intensity_misfit",
-            "1 if the last or the open block does not fit the configured intensities.",
+            "1 if the last or the open block has a misfit, of its intensities or any other.",
             bool(readings.misfit_block(status)),
         )
         yield _gauge(

@@ -184,6 +184,7 @@ def _facts(result: Result, closed_at: float) -> Html:
     if more := len(segments) - len(ranges):
         ranges.append(f"and {count(more, 'more range')}")
     rate, estimated = result["key_rate_hz"], counts.get("leak_estimated")
+    efficiency = result.get("leak_efficiency")
     facts = {
         "stream": result["stream"],
         "closed": f"{clock(closed_at)}, by {result['closed_by']}",
@@ -197,6 +198,10 @@ def _facts(result: Result, closed_at: float) -> Html:
             f"{mu:g} at p = {p:g}"
             for mu, p in zip(counts["intensities"], counts["probabilities"], strict=True)
         ),
+        "efficiency": f"{efficiency:.2f} times the Shannon limit" if efficiency else None,
+        "errors disclosed": "yes: the vacuum adds nothing"
+        if "errors_disclosed" in counts
+        else None,
         "security": f"eps_sec {counts['eps_sec']:g}, eps_cor {counts['eps_cor']:g}",
     }
     return panel("facts", "Facts", readings.block_name(result), fact_list(facts))

@@ -122,7 +122,7 @@ def block_notices(block: Block) -> list[Notice]:
 
 
 def misfit_block(status: StatusMap) -> Block | None:
-    """The last or the open block, if its detections do not fit the intensities."""
+    """The last or the open block, if its detections break what the bounds assume."""
     blocks = status["last_block"], status["open_block"]
     return next((block for block in blocks if block and "misfit" in block), None)
 
@@ -139,7 +139,10 @@ def _about_records(status: StatusMap) -> list[Notice]:
 
 
 def _misfit(block: Block) -> Notice:
-    title = "The detections do not fit the configured intensities"
+    what = (
+        "the configured intensities" if "intensit" in block["misfit"] else "what the bounds assume"
+    )
+    title = f"The detections do not fit {what}"
     return Notice("alarm", title, f"{block_name(block).capitalize()}: {block['misfit']}")
 
 

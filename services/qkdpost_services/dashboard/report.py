@@ -63,9 +63,8 @@ def _notices(stretches: Sequence[Stretch], keyless: int) -> Iterator[Notice]:
         blocks = count(sum(stretch.misfits for stretch in misfits), "block")
         yield Notice(
             "alarm",
-            f"In {blocks} the detections do not fit the configured intensities",
-            f"Look from block {misfits[0].first:,} to {misfits[-1].last:,}. "
-            "If the settings were wrong, so are the lengths.",
+            f"In {blocks} the detections do not fit what the bounds assume",
+            f"Look from block {misfits[0].first:,} to {misfits[-1].last:,}. Make no key of them.",
         )
     if keyless > 0:
         detail = "The command qkdpost blocks gives the reason for each."

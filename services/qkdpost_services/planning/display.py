@@ -37,6 +37,8 @@ def describe_terms(problem: Problem) -> str:
         f"ε_sec = {problem.kappa:g} × length" if problem.kappa else f"ε_sec = {security.eps_sec:g}",
         "leak = Σ Nₙ h(Eₙ)" if problem.ideal_leak else f"leak = {security.ec_efficiency:g} N h(E)",
     ]
+    if security.errors_disclosed:
+        terms.append("errors disclosed")
     if worst := max(problem.intensity_tolerance):
         terms.append(f"intensities off by up to {100 * worst:g}%")
     if problem.extinction_db:

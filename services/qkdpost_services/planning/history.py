@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qkdpost import Config, Counts, InputError, Link, Result, read_counts
+from qkdpost import Config, Counts, InputError, Link, Result, Security, read_counts
 from qkdpost.counts import KeyCounts, TestCounts
 from qkdpost_services.storage.ledger import LedgerReader
 
@@ -84,9 +84,9 @@ class _Pool:
 
 
 def _config_of(counts: Counts, raw_key_bits: int, method: str | None) -> Config:
+    security = counts.model_dump(include=set(Security.model_fields))
     return Config(
         link=counts.model_dump(include=set(Link.model_fields)),
-        security=counts.model_dump(include={"eps_sec", "eps_cor", "ec_efficiency"})
-        | {"method": method},
+        security=security | {"method": method},
         block={"key_detections": max(1, raw_key_bits)},
     )

@@ -22,6 +22,8 @@ class _Finalize(Settings):
     block: Natural
     leak_bits: Natural
     key_errors: PerIntensity | None = None
+    errors_disclosed: bool = False
+    amend: bool = False
 
 
 class _Discard(Settings):
@@ -78,6 +80,6 @@ class Requests:
         return self._settled(before, ledger.discard(**dict(request)))
 
     def _settled(self, before: Result, after: Result) -> dict[str, Any]:
-        if after["status"] != before["status"]:
+        if after != before:
             self._publish(after)
         return {"block": after}

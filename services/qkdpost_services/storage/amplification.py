@@ -20,5 +20,5 @@ def amplify(key: bytes, seed: bytes, *, ledger: str | os.PathLike[str], block: i
         secret = toeplitz_hash(key, seed, key_bits=key_bits, length=length)
         if not seed[: key_bits // 8].strip(b"\0"):
             raise InputError("the seed is all zeros: it must be random")
-        register.claim(block, seed_digest(seed, key_bits=key_bits, length=length))
+        register.claim(block, seed_digest(seed, key_bits=key_bits, length=length), length)
     return secret

@@ -19,7 +19,8 @@ def asymptotic_rate(problem: Problem) -> float:
     mu = np.geomspace(1e-4, 1, 4000) * brightest
     e1 = np.asarray(min(0.5, channel.single_photon_error))
     # R = e^−μ Y₀ + μ e^−μ Y₁ (1 − h(e₁)) − f Q h(E)
-    secret = channel.vacuum_yield + mu * channel.single_photon_yield * (1 - binary_entropy(e1))
+    vacuum = 0 if problem.security.errors_disclosed else channel.vacuum_yield
+    secret = vacuum + mu * channel.single_photon_yield * (1 - binary_entropy(e1))
     gain = channel.gain(mu)
     efficiency = 1 if problem.ideal_leak else problem.security.ec_efficiency
     leak = efficiency * gain * error_entropy(channel.error_gain(mu), gain)

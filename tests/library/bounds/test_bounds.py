@@ -14,6 +14,7 @@ from qkdpost.bounds import joint, w_sequence
 from qkdpost.bounds.methods import evaluate
 from qkdpost.bounds.terms import Observed
 from qkdpost.bounds.weights import Source
+from qkdpost.config.security import unfit
 from qkdpost.results import bound_inputs, cautions
 from support import rounds
 from support.blocks import EXAMPLE, plausible_counts, wild_counts
@@ -57,7 +58,7 @@ def test_one_decoy_is_the_default_for_two_intensities_and_matches_its_authors_co
 def test_floats_never_give_a_bit_more_than_exact_arithmetic():
     keys = 0
     for seed in range(150):
-        counts = plausible_counts(seed)
+        counts = plausible_counts(seed, errors_disclosed=seed % 3 == 0)
         ours = lengths(counts)
         for name, bits in Exact(counts).lengths().items():
             exact = max(0, int(bits or 0))
@@ -85,6 +86,26 @@ def test_more_leak_never_lengthens_a_key(seed, k, more):
     before = lengths(counts.replace(leak_bits=counts.leak))
     after = lengths(counts.replace(leak_bits=counts.leak + more))
     assert all(after[name] <= before[name] for name in METHODS)
+
+
+@pytest.mark.parametrize("k", [2, 3, 4])
+def test_with_errors_disclosed_the_vacuum_adds_nothing_to_any_length(k):
+    shortened = set()
+    for seed in range(60):
+        counts = plausible_counts(seed, k)
+        if k == 2:  # its s₀ is above 0 only where dark counts weigh much
+            counts = counts.replace(intensities=[0.5, 0.01], probabilities=[0.5, 0.5])
+            errors = [10**9 + 1000 * seed, 5 * 10**8]
+            basis = {"detections": [5 * 10**10, 2 * 10**9], "errors": errors}
+            counts = counts.replace(key=basis, test=basis)
+        before, after = lengths(counts), lengths(counts.replace(errors_disclosed=True))
+        assert all(after[name] <= before[name] for name in METHODS)
+        shortened |= {name for name in METHODS if after[name] < before[name]}
+        source, seen, _ = bound_inputs(counts)
+        for name in {"joint", "lim2014", "one-decoy"} & {name for name in METHODS if after[name]}:
+            vacuum = evaluate([name], source, seen)[name].vacuum
+            assert before[name] - after[name] == pytest.approx(vacuum, abs=1)
+    assert shortened == {name for name in METHODS if not unfit(name, k)}
 
 
 @given(seeds, st.sampled_from([2, None]), st.randoms(use_true_random=False))

@@ -12,6 +12,7 @@ import zmq
 from qkdpost import Counts, InputError, key_length, read_config, toeplitz_hash
 from qkdpost_services import LedgerReader, amplify
 from qkdpost_services.storage.bookkeeper import Bookkeeper
+from qkdpost_services.storage.ledger.writer import Ledger
 from support import ROOT, make_config
 from support.blocks import batches, records
 from support.service import RunningService, raw_socket, reply
@@ -68,6 +69,62 @@ def test_finalize_and_discard_are_stored_published_and_totalled(
     assert final["length_bits"] == key_length(Counts(**final["counts"]))["length_bits"] > 0
     assert (status["final_bits"], status["provisional_bits"]) == (final["length_bits"], 0)
     assert (status["eps_sec_total"], status["discarded_blocks"]) == (2e-10, 1)
+
+
+def test_an_amendment_is_stored_published_and_totalled(config_path, tmp_path, context, qkdpost_cli):
+    with RunningService(config_path, ledger=tmp_path / "l") as service:
+        with service.producer("s") as producer:
+            producer.send(*records(read_config(config_path), 2_100_000))
+        at = "finalize", "--control", service.options["control"], "--block", 1, "--leak-bits"
+        assert "efficiency 1.1" in qkdpost_cli(*at, 190_000).stdout
+        listener = raw_socket(context, zmq.SUB)
+        listener.subscribe(b"")
+        listener.connect(service.options["publish"])
+        reply(listener)
+        listener.unsubscribe(b"")
+        listener.subscribe(b"block")
+
+        assert "--amend" in qkdpost_cli(*at, 200_000, code=2).stderr
+        shown = " ".join(qkdpost_cli(*at, 200_000, "--amend", "--errors-disclosed").stdout.split())
+        assert "must not be hashed again" in shown
+        assert "errors disclosed" in shown
+        [amended] = service.blocks()
+        assert reply(listener)[1] == amended
+        assert service.status()["final_bits"] == amended["length_bits"]
+    assert (amended["counts"]["leak_bits"], amended["counts"]["errors_disclosed"]) == (
+        200_000,
+        True,
+    )
+
+
+def test_a_hashed_block_cannot_be_amended(ledger, qkdpost_cli):
+    secret = amplify(KEY, SEED, ledger=ledger, block=1)
+    finalize = "finalize", "--ledger", ledger, "--block", 1, "--amend", "--leak-bits"
+    qkdpost_cli(*finalize, LEAK)
+    assert "was hashed" in qkdpost_cli(*finalize, LEAK + 1, code=2).stderr
+    assert amplify(KEY, SEED, ledger=ledger, block=1) == secret
+
+
+def test_a_block_that_is_amended_while_it_is_hashed_gives_no_key(ledger, monkeypatch):
+    def hash_slowly(*arguments, **sizes):
+        with Ledger(ledger) as writer:
+            writer.finalize(1, LEAK + 1000, amend=True)
+        return toeplitz_hash(*arguments, **sizes)
+
+    monkeypatch.setattr("qkdpost_services.storage.amplification.toeplitz_hash", hash_slowly)
+    with pytest.raises(InputError, match="amended while it was hashed"):
+        amplify(KEY, SEED, ledger=ledger, block=1)
+
+
+def test_errors_disclosed_in_the_config_reach_blocks_across_a_restart(tmp_path):
+    config = make_config(block={"key_detections": BITS}, security={"errors_disclosed": True})
+    first, second = batches("s", *records(config, 500_000), 250_000)
+    for part, terms in (first, config), (second, make_config()):
+        with Bookkeeper(terms, tmp_path / "l") as book:
+            book.accept(part)
+            book.commit()
+    with Ledger(tmp_path / "l") as ledger:
+        assert ledger.finalize(1, LEAK)["counts"]["errors_disclosed"] is True
 
 
 def test_a_ledger_at_rest_can_be_finalized_but_a_mistyped_one_is_not_made(ledger, qkdpost_cli):
@@ -130,7 +187,9 @@ def test_amplify_refuses_a_block_that_does_not_fit_its_settings(tmp_path):
     with Bookkeeper(wrong, tmp_path / "l") as book:
         book.accept(batches("s", *records(make_config(), 500_000), 500_000)[0])
         book.commit()
-        assert book.ledger.finalize(1, LEAK)["length_bits"] > 0
+        final = book.ledger.finalize(1, LEAK)
+        assert final["length_bits"] == book.ledger.totals().final_bits == 0
+        assert final["methods"]["guarded"]["length_bits"] > 0
     with pytest.raises(InputError, match="cannot be trusted"):
         amplify(KEY, SEED, ledger=tmp_path / "l", block=1)
 

@@ -67,7 +67,11 @@ def test_the_report_has_exact_totals_and_names_the_trouble(rig):
     page = render(rig)
     assert f"final key</dt><dd><bdi>{final['length_bits']:,} bits" in page
     assert f"forecast key</dt><dd><bdi>{forecast['length_bits']:,} bits" in page
-    for words in "In 1 block the detections do not fit", "2 blocks gave no key", "5e-10, summed":
+    for words in (
+        "In 1 block the detections do not fit what",
+        "2 blocks gave no key",
+        "5e-10, summed",
+    ):
         assert words in page
 
 

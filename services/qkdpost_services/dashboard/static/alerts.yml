@@ -20,7 +20,7 @@ groups:
         expr: qkdpost_intensity_misfit == 1
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }}: the detections do not fit the configured intensities"
+          summary: "{{ $labels.instance }}: the detections do not fit the configured intensities, or what else the bounds assume"
 
       - alert: QkdpostRecordsStopped
         expr: qkdpost_idle_seconds > 60

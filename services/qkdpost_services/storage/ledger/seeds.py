@@ -21,16 +21,17 @@ class SeedRegister(LedgerReader):
                 f"block {block} is provisional: its length is a forecast. "
                 "Report error correction's leak with `qkdpost finalize` first."
             )
+        if "misfit" in result and result["status"] == "final":
+            raise InputError(f"block {block}'s length cannot be trusted. {result['misfit']}")
         if not result["length_bits"]:
             raise InputError(f"block {block} has no key to keep. {result.get('reason')}")
-        if "misfit" in result:
-            raise InputError(f"block {block}'s length cannot be trusted. {result['misfit']}")
         return result
 
-    def claim(self, block: int, digest: str) -> None:
+    def claim(self, block: int, digest: str, length: int) -> None:
         """Bind the block to a seed for good. Two hashes of one key would reveal too much of it."""
         with schema.transaction(self._db, self.path):
-            self.hashable_block(block)
+            if self.hashable_block(block)["length_bits"] != length:
+                raise InputError(f"block {block} was amended while it was hashed: try again")
             self._db.execute("INSERT OR IGNORE INTO seeds VALUES (?, ?)", (block, digest))
             [(first,)] = self._query("SELECT digest FROM seeds WHERE block = ?", block)
         if first != digest:

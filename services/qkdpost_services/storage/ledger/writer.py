@@ -110,10 +110,19 @@ class Ledger(LedgerReader):
         self.atlas.stored()
 
     def finalize(
-        self, block: int, leak_bits: int, key_errors: Sequence[int] | None = None
+        self,
+        block: int,
+        leak_bits: int,
+        key_errors: Sequence[int] | None = None,
+        *,
+        errors_disclosed: bool = False,
+        amend: bool = False,
     ) -> Result:
         before = self.block(block)
-        return self._replace(before, settlement.finalize(before, leak_bits, key_errors))
+        after = settlement.finalize(
+            before, leak_bits, key_errors, errors_disclosed=errors_disclosed, amend=amend
+        )
+        return self._replace(before, after)
 
     def discard(self, block: int, reason: str) -> Result:
         before = self.block(block)
@@ -131,6 +140,13 @@ class Ledger(LedgerReader):
             return after
         totals = self._totals.with_change(before, after)
         with schema.transaction(self._db, self.path):
+            # In the transaction, since `amplify` may be running beside this.
+            if after["status"] == "final" and self._is_hashed(before):
+                raise InputError(
+                    f"block {before['block']} was hashed to {before['length_bits']:,} bits, so its "
+                    "report cannot be amended. That key is too long: destroy it, and discard the "
+                    "block."
+                )
             self._db.execute(
                 "UPDATE blocks SET (status, key_bits, length_bits, error_rate, key_rate_hz, result)"
                 " = (?, ?, ?, ?, ?, ?) WHERE id = ?",
@@ -140,6 +156,9 @@ class Ledger(LedgerReader):
             self._identity.check()
         self._totals = totals
         return after
+
+    def _is_hashed(self, result: Result) -> bool:
+        return bool(list(self._query("SELECT 1 FROM seeds WHERE block = ?", result["block"])))
 
     def _stored_position(self, stream: str) -> Position | None:
         rows = list(self._query("SELECT position FROM streams WHERE id = ?", stream))
