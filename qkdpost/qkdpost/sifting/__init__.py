@@ -1,8 +1,9 @@
 """From Bob's time tags and Alice's pattern to records and raw keys.
 
 The way of a tag: `clicks` (with `sync`) → `clock` → `locking` (with `offset` and `wiring`) →
-`pairing` → `watch` → `sifter`. Whether a click is kept depends on times, and on pulses that are
-left out; never on its own settings or outcome.
+`frames` (with `gate`) → `receiver` (with `dead_time`, `balance`, `stray` and `bob_bases`) →
+`pairing` → `watch` → `sifter`. Whether a click is kept depends on times, and on earlier clicks;
+never on its own settings or outcome.
 """
 
 from qkdpost.sifting.cut import cut_key

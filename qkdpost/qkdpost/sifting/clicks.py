@@ -1,6 +1,7 @@
 """From a file's tags to Bob's clicks: in order, by Alice's clock, with delays taken off.
 
 A click's channel is its detector's place in the config. LOST tags stay among the clicks.
+A self-test's tags go along with MAX_DETECTORS added, until their times are set aside.
 """
 
 import hashlib
@@ -9,12 +10,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from qkdpost.config.sift import SiftSettings
+from qkdpost.config.sift import MAX_DETECTORS, SiftSettings
 from qkdpost.errors import InputError
 from qkdpost.sifting.sync import SyncClock
-from qkdpost.timetags.order import in_order
+from qkdpost.timetags.order import MAX_HELD_TAGS, in_order
 from qkdpost.timetags.reader import TagReader
-from qkdpost.timetags.tags import LOST, NO_TAGS, SYNC, Tags, join
+from qkdpost.timetags.tags import LOST, NO_TAGS, SELF_TEST, SYNC, Tags, Times, join
 
 NAMING_TAGS = 1024
 """The first lock takes more than these, so the stream's id tells nothing about the key."""
@@ -64,6 +65,9 @@ class Clicks(Queue):
 
     def __init__(self, reader: TagReader, settings: SiftSettings, rate_hz: float | None) -> None:
         self._source, self._settings = reader.source, settings
+        self._source.keeps_self_tests = True
+        self.self_tests: Times = NO_TAGS.times
+        """The times at which the tagger's self-test set a detector off, since the last drop."""
         tags = Queue(reader)
         first_times = tags.peek(NAMING_TAGS).times.astype("<i8").tobytes()
         self.stream = f"tags-{hashlib.sha256(first_times).hexdigest()[:16]}"
@@ -90,7 +94,12 @@ class Clicks(Queue):
                 f"sift.gate_ps = {self.gate_ps:g}: must be from "
                 f"{_NARROWEST_GATE * self.period_ps:g} ps to the period, {self.period_ps:g} ps"
             )
-        super().__init__(self._without_delays(clicks))
+        super().__init__(map(self._without_self_tests, self._without_delays(clicks)))
+
+    def drop(self, count: int) -> None:
+        super().drop(count)
+        if len(self.self_tests) and len(self.last):
+            self.self_tests = self.self_tests[self.self_tests.searchsorted(self.last.times[0]) :]
 
     def _pulses_per_sync(
         self, spacing_ps: float, period_ps: float | None, *, some_missing: bool = False
@@ -118,7 +127,13 @@ class Clicks(Queue):
         table = np.full(max(roles) - below + 2, _IGNORED, np.int32)
         table[[channel - below for channel in roles]] = list(roles.values())
         for tags in chunks:
-            found = table.take(np.subtract(tags.channels, below, dtype=np.intp), mode="clip")
+            channels, tested = tags.channels, None
+            if self._source.tally["self_tests"]:
+                tested = channels >= SELF_TEST
+                channels = channels - tested * np.int32(SELF_TEST)
+            found = table.take(np.subtract(channels, below, dtype=np.intp), mode="clip")
+            if tested is not None:
+                found[tested & (found >= 0)] += MAX_DETECTORS
             if tags.channels.min(initial=0) <= SYNC:
                 special = tags.channels <= (SYNC if sync == "sync" else LOST)
                 found ^= (found ^ tags.channels) * special
@@ -126,10 +141,17 @@ class Clicks(Queue):
             mapped = Tags(tags.times, found)
             yield mapped if used.all() else mapped.take(used.nonzero()[0])
 
+    def _without_self_tests(self, tags: Tags) -> Tags:
+        if not self._source.tally["self_tests"]:
+            return tags
+        tested = tags.channels >= MAX_DETECTORS
+        self.self_tests = np.append(self.self_tests, tags.times[tested])[-MAX_HELD_TAGS:]
+        return tags[~tested]
+
     def _without_delays(self, chunks: Iterable[Tags]) -> Iterable[Tags]:
         delays = np.array([each.delay_ps for each in self._settings.detectors], np.int64)
         # A LOST tag goes back as far as any click: none after it may pass for a whole pulse.
-        table = np.append(delays.max(), delays)
+        table = np.concatenate([[delays.max()], np.resize(delays, MAX_DETECTORS), delays])
         if not (spread := int(np.ptp(delays))):
             return chunks
         shifted = (

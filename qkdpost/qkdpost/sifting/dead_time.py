@@ -25,6 +25,9 @@ _WIDTHS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64])
 _SURE = 25
 """In nats, to overrule the config or to believe in a lack of pairs anywhere."""
 
+_DOUBT = 10
+"""To hold off for the measured time until more clicks bear the config out, or overrule it."""
+
 _LIKELY = 5
 """To believe that a recovery goes on just beyond what is known of it."""
 
@@ -52,7 +55,8 @@ class DeadTime:
 
     def __init__(self, settings: SiftSettings, link: Link) -> None:
         self.ps = self._stated_ps = 1000 * (settings.dead_time_ns or 0.0)
-        self.measured = settings.dead_time_ns is None
+        self._is_stated = settings.dead_time_ns is not None
+        self.measured, self.overruled = not self._is_stated, False
         self._only_tests = [each.basis not in (None, link.key_basis) for each in settings.detectors]
         count = len(settings.detectors)
         self._own = np.zeros((count, _BINS))
@@ -71,7 +75,9 @@ class DeadTime:
         end = len(frame.slots) // part
         cells = (_bins(frame.rests_ps[:end]) * count + frame.previous[:end]) * count
         cells += frame.detectors[:end]
+        # A pulse counts once, and what the config already holds off says nothing against it.
         cells[frame.later[frame.later < end]] = self._pairs.size
+        np.putmask(cells, frame.rests_ps[:end] < self._stated_ps, self._pairs.size)
         found = np.bincount(cells, minlength=self._pairs.size + 1)
         self._pairs += found[:-1].reshape(self._pairs.shape)
 
@@ -87,12 +93,13 @@ class DeadTime:
 
     def _look(self) -> None:
         lack = _lack_of_pairs(self._pairs)
-        # The bin that holds the stated time also holds rests that are rightly short of pairs.
-        stated = int(_EDGES_PS.searchsorted(self._stated_ps))
-        self.measured |= bool(lack[stated:].max() > _SURE)
+        stated = int(_bins(np.array([self._stated_ps], np.float32))[0])
+        self.overruled |= self._is_stated and bool(lack[stated:].max() > _SURE)
+        self.measured = self.overruled or not self._is_stated or bool(lack[stated].max() > _DOUBT)
         if not self.measured:
+            self.ps = self._stated_ps
             return
-        edge = bound = max(stated, *map(self._bound, range(len(self._own))))
+        edge = bound = max(stated + 1, *map(self._bound, range(len(self._own))))
         while True:
             if (rest := lack[edge:]).max(initial=0) > _SURE:
                 start, width = np.unravel_index(rest.argmax(), rest.shape)

@@ -64,7 +64,7 @@ class Frames:
 
     def _frame(self, clicks: Tags, reading: Reading) -> Frame:
         queue, after = self._clicks, self.last_pulse  # no pulse may count twice
-        frame = apply_gate(clicks, queue.last, reading, queue.gate_ps, after)
+        frame = apply_gate(clicks, queue.last, reading, queue.gate_ps, after, queue.self_tests)
         self._tally.update(locked_clicks=len(clicks), outside_gate=len(clicks) - len(frame.slots))
         self.last_pulse = int(frame.slots.max(initial=after))
         return frame

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from qkdpost.sifting.clock import Offsets, Reading
 from qkdpost.sifting.states import Slots
-from qkdpost.timetags.tags import Channels, Tags
+from qkdpost.timetags.tags import Channels, Tags, Times
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,14 +27,24 @@ class Frame:
     """The places of the clicks that are not their pulse's first."""
 
 
-def apply_gate(clicks: Tags, before: Tags, reading: Reading, gate_ps: float, after: int) -> Frame:
-    """`before` is the tag ahead of `clicks`. The gate is shut for the pulses up to `after`."""
+def apply_gate(
+    clicks: Tags, before: Tags, reading: Reading, gate_ps: float, after: int, unseen: Times
+) -> Frame:
+    """`before` is the tag ahead of `clicks`. The gate is shut for the pulses up to `after`.
+
+    At the times `unseen`, too, a detector was set off.
+    """
     slots, offsets = reading.slots[: len(clicks)], reading.offsets[: len(clicks)]
     rests = np.empty(len(clicks), np.float32)
     rests[0] = int(clicks.times[0]) - int(before.times[0])
     np.subtract(clicks.times[1:], clicks.times[:-1], out=rests[1:], casting="unsafe")
-    rests -= offsets * np.float32(1 / reading.clock.rate)
-    rests -= np.float32(gate_ps / 2)
+    since_opening = offsets * np.float32(1 / reading.clock.rate)
+    since_opening += np.float32(gate_ps / 2)
+    rests -= since_opening
+    if len(unseen):
+        openings = clicks.times - since_opening.astype(np.int64)
+        latest = unseen.searchsorted(openings) - 1
+        np.minimum(rests, openings - unseen[latest], out=rests, where=latest >= 0)
     detectors, previous = clicks.channels, np.append(before.channels, clicks.channels[:-1])
 
     inside = np.abs(offsets) <= gate_ps * reading.clock.rate / 2
@@ -48,4 +58,5 @@ def apply_gate(clicks: Tags, before: Tags, reading: Reading, gate_ps: float, aft
     later = (slots[1:] <= slots[:-1]).nonzero()[0] + 1
     firsts = np.maximum.accumulate((later - 1) * (np.diff(later, prepend=-1) > 1))
     rests[later] = rests[firsts]
-    return Frame(clicks, offsets, slots, detectors, previous, np.maximum(rests, 0), later)
+    np.maximum(rests, 0, out=rests)
+    return Frame(clicks, offsets, slots, detectors, previous, rests, later)

@@ -23,7 +23,6 @@ class Lock:
     """How much faster Alice's pulses come than the stated period, or the sync, says."""
     timing: dict[int, tuple[float, float]]
     """Per channel: how late its peak is in picoseconds, and the share of its clicks in the gate."""
-    warnings: tuple[str, ...]
 
     @property
     def chance_log10(self) -> int:

@@ -16,7 +16,8 @@ from qkdpost.sifting.offset import SURE_BITS, Match, candidates, compare
 from qkdpost.sifting.pattern import Sent
 from qkdpost.sifting.states import detector_states
 from qkdpost.sifting.window import LOCK_CLICKS, Window, next_window
-from qkdpost.sifting.wiring import by_detector, faults, lopsided
+from qkdpost.sifting.wiring import by_detector, faults
+from qkdpost.timetags.tags import NO_TAGS
 
 _MAX_ERROR_RATE = 0.3
 
@@ -137,7 +138,9 @@ class Locker:
             clock=replace(clock, pulse=clock.pulse + offset),
             first_pulse=max(0, int(slots[0]) + offset),
             last_pulse=int(slots.max()) + offset,
-            frame=apply_gate(window.clicks[1:], window.clicks[:1], rest, self._clicks.gate_ps, -1),
+            frame=apply_gate(
+                window.clicks[1:], window.clicks[:1], rest, self._clicks.gate_ps, -1, NO_TAGS.times
+            ),
             match=match,
             drift_ppm=(clock.rate * self._clicks.period_ps - 1) * 1e6,
             timing={
@@ -145,7 +148,6 @@ class Locker:
                 for each in detectors
                 if len(each.slots)
             },
-            warnings=tuple(lopsided(detectors)),
         )
 
     def _no_match(self, best: Match, expected: int, reach: int) -> InputError:

@@ -1,7 +1,7 @@
 """From clicks to one outcome a pulse, and from both sides' states to records."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,11 +20,16 @@ class Outcomes:
     pulses: Slots
     bob: States
     doubles: Places
+    warnings: tuple[str, ...] = ()
+    """What the receiver noticed during these pulses."""
+    dead: str | None = None
+    """Why they cannot be used, if a detector seems to have died."""
 
     def __getitem__(self, first: slice) -> "Outcomes":
         """The first so many."""
         pulses = self.pulses[first]
-        return Outcomes(pulses, self.bob[first], self.doubles[self.doubles < len(pulses)])
+        doubles = self.doubles[self.doubles < len(pulses)]
+        return replace(self, pulses=pulses, bob=self.bob[first], doubles=doubles)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

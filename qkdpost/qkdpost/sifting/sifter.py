@@ -65,9 +65,10 @@ class Sifter:
         self._locker = Locker(self._clicks, self._sent, config.sift, config.link, self._name)
         self.stream = self._clicks.stream if stream is None else check_stream(stream)
         self._tally: Counter[str] = Counter()
-        self._receiver = Receiver(config.sift, config.link, bases, self._tally, tell)
+        self._receiver = Receiver(self._clicks, config.sift, config.link, bases, tell)
         self._lock: Lock | None = None
         self._warnings: tuple[str, ...] = ()
+        self._noted: list[str] = []
         self._gaps: tuple[PulseRange, ...] = ()
         self._last_record: int | None = None
 
@@ -86,16 +87,17 @@ class Sifter:
     def summary(self) -> dict[str, Any]:
         """The map that `qkdpost sift --json` prints."""
         tally, clicks = self._tally, self._clicks.seen
-        counted = ("outside_gate", "held_off", "records", "double_clicks", "key_bits", "locks")
+        counted = ("outside_gate", "records", "double_clicks", "key_bits", "locks")
         return {
             "stream": self.stream,
             "clicks": clicks,
             "left_out": clicks - tally["locked_clicks"],
             **{name: tally[name] for name in counted},
+            "held_off": self._receiver.held_off,
             "dead_time_ns": self._receiver.dead_time.ps / 1000,
             "dead_time_measured": self._receiver.dead_time.measured,
             "lock": self._lock and self._lock.to_map(),
-            "warnings": [*self._tags.warnings, *self._warnings],
+            "warnings": [*self._tags.warnings, *self._noted],
         }
 
     def _first_lock(self) -> Lock:
@@ -126,8 +128,6 @@ class Sifter:
             self._agreement.check_clicks(np.maximum.accumulate(lock.frame.slots), bits)
         self._lock = lock
         self._receiver.learn(lock.frame)
-        for warning in lock.warnings:
-            self._warn(warning)
         self._tally["locks"] += 1
         if self._last_record is not None:
             self._gaps = ((self._last_record + 1, lock.last_pulse),)
@@ -136,11 +136,17 @@ class Sifter:
         """In every batch from now on."""
         if warning not in self._warnings:
             self._warnings += (warning,)
+            self._note(warning)
+
+    def _note(self, warning: str) -> None:
+        if warning not in self._noted:
+            self._noted.append(warning)
             self._tell(f"Warning: {warning}")
 
     def _check_pattern(self, first: int) -> None:
         if self._pattern.repeats or find_repeat(self._pattern, first):
             self._warn(NOT_SECRET)
+            self._receiver.balance = None
         else:
             check_shares(self._pattern, self._link, first)
             if self._agreement is not None:
@@ -151,8 +157,8 @@ class Sifter:
         watch, pattern = Watch(self._link, random=NOT_SECRET not in self._warnings), self._sent
         for frame in frames:
             outcomes = self._receiver.detect(frame)
-            for warning in self._receiver.warnings:
-                self._warn(warning)
+            for warning in outcomes.warnings:
+                self._note(warning)
             slots = outcomes.pulses
             described = len(slots)
             if not pattern.holds(slots[-1:]).all():
@@ -194,7 +200,7 @@ class Sifter:
             outcomes.pulses.view(np.uint64),
             paired.codes,
             self._gaps,
-            self._warnings,
+            self._warnings + outcomes.warnings,
             self._link,
         )
         self._gaps, self._last_record = (), int(outcomes.pulses[-1])

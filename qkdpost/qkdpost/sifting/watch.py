@@ -12,7 +12,6 @@ import numpy as np
 from qkdpost.config.link import Link
 from qkdpost.records import ERROR, UNKNOWN
 from qkdpost.sifting.pairing import Paired, Places
-from qkdpost.sifting.states import BASIS_PLACE, BIT_PLACE, States
 
 _ALARM_RISE = 80
 """A slip takes about 160 outcomes to get here. At 11% errors, chance takes over 10²⁹."""
@@ -24,8 +23,6 @@ _LONGEST_WAIT = 400
 """For a test-basis outcome, in mean waits."""
 
 _MAX_HELD_RECORDS = 2**24
-_BALANCE_RECORDS = 1024
-_EACH_BYTE = 0x0101010101010101
 
 
 class Watch:
@@ -33,7 +30,7 @@ class Watch:
 
     Test-basis outcomes are public anyway. An error scores +2 and an agreement −1, so the score
     falls while under a third are errors, and climbs once the pairing is wrong (Page's CUSUM test).
-    A pattern that is not `random` need not give both bits, or any pulse in the test basis.
+    A pattern that is not `random` need not have any pulse in the test basis.
     """
 
     def __init__(self, link: Link, *, random: bool) -> None:
@@ -47,7 +44,7 @@ class Watch:
         """Take the next records, and return the earlier ones that they confirm."""
         tested = (paired.codes < UNKNOWN).nonzero()[0]
         if self._random:
-            self.alarm = _dead_outcome(paired.outcomes.bob) or self._untested(tested, paired)
+            self.alarm = paired.outcomes.dead or self._untested(tested, paired)
         if self.alarm:
             return []
         steps = np.where(paired.codes.take(tested) & ERROR, 2, -1)
@@ -81,26 +78,3 @@ class Watch:
         if waits.max() <= self._longest_wait:
             return None
         return f"{waits.max():,} records in a row have no test-basis outcome"
-
-
-def _dead_outcome(bob: States) -> str | None:
-    """With one detector of the key basis dead, the key is constant, yet the test basis is clean.
-
-    Stretches of records, and all of them together, are each tested for a bit that has fallen to
-    2% of a basis. While it has a quarter or more, a test fails with a chance below e⁻⁴⁰.
-    """
-    # Eight states to a word. Adding a stretch's 128 words cannot carry from one byte to the next.
-    padded = np.append(bob, np.zeros(-len(bob) % _BALANCE_RECORDS, np.uint8))
-    words = padded.reshape(-1, _BALANCE_RECORDS).view(np.uint64)
-    z, one = words >> BASIS_PLACE & _EACH_BYTE, words >> BIT_PLACE & _EACH_BYTE
-    sums = np.array([each.sum(axis=1) for each in (z, one, z & one)])
-    in_z, ones, z_ones = sums[..., None].view(np.uint8).sum(axis=2, dtype=np.int64)
-    sizes = np.minimum(len(bob) - _BALANCE_RECORDS * np.arange(len(words)), _BALANCE_RECORDS)
-    x_ones, in_x = ones - z_ones, sizes - in_z
-    counts = np.array([[in_x - x_ones, x_ones], [in_z - z_ones, z_ones]])
-    counts = np.append(counts, counts.sum(axis=2, keepdims=True), axis=2)
-    evidence = counts * math.log(0.02 / 0.25) + counts[:, ::-1] * math.log(0.98 / 0.75)
-    if evidence.max() <= 40:
-        return None
-    basis, bit, _ = np.unravel_index(evidence.argmax(), evidence.shape)
-    return f"Bob hardly finds bit {bit} in basis {'XZ'[basis]}, as if a detector were dead"

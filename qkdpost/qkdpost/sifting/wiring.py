@@ -71,19 +71,6 @@ def by_detector(window: Window, settings: SiftSettings, gate_ps: float) -> list[
     return found
 
 
-def lopsided(detectors: list[DetectorClicks]) -> Iterator[str]:
-    """A warning for each basis whose two outcomes are clearly not equally likely."""
-    for basis in "XZ":
-        counts = [0, 0]
-        for each in detectors:
-            counts[each.detector.bit] += int(each.in_gate.sum()) * (each.detector.basis == basis)
-        if (counts[0] - counts[1]) ** 2 > 25 * sum(counts):  # 5 standard deviations
-            yield (
-                f"Bob's two outcomes in basis {basis} are not equally likely. The bounds assume "
-                "detectors of equal efficiency, so this length may be too long."
-            )
-
-
 def faults(
     detectors: list[DetectorClicks], pattern: Sent, offset: int, period_ps: float
 ) -> Iterator[str]:

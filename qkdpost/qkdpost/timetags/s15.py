@@ -6,13 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.timetags.source import Source
-from qkdpost.timetags.tags import Tags
+from qkdpost.timetags.tags import SELF_TEST, Tags
 
 Words = NDArray[np.uint64]
 
 _DETECTORS = 0x0F
 _DUMMY = 0x10
 """A word that only keeps the stream moving. Its detector bits mean nothing."""
+
+_SELF_TEST = 0x20
+"""Set while the card may be lighting the detectors itself, to see whether they are blinded."""
 
 _TIME_SHIFT = 10
 _WRAP = 2**54
@@ -53,13 +56,19 @@ def decode_words(chunks: Iterable[Words], source: Source) -> Iterator[Tags]:
         times = (ticks >> 5) * 125 + ((ticks & 31) * 125 >> 5)  # a tick is 125/32 ps
 
         flags = words.astype(np.uint8)
-        real = flags & _DUMMY == 0
-        source.tally["dummies"] += len(words) - int(np.count_nonzero(real))
-        masks = (flags & _DETECTORS) * real
+        kinds = flags & (_DUMMY | _SELF_TEST)
+        real = kinds == 0
+        self_tests = int(np.count_nonzero(kinds == _SELF_TEST))
+        dummies = len(words) - self_tests - int(np.count_nonzero(real))
+        source.tally.update(dummies=dummies, self_tests=self_tests)
+        if self_tests:
+            source.warn("words with the card's self-test flag, bit 5, are left out")
+        masks = (flags & _DETECTORS) * (flags & _DUMMY == 0 if source.keeps_self_tests else real)
         channels = _DETECTOR_OF_MASK.take(masks)
-        if channels.all():
-            yield Tags(times, channels)
-            continue
-        source.tally["double_clicks"] += int(np.count_nonzero(masks) - np.count_nonzero(channels))
-        places = np.unpackbits(masks, bitorder="little").view(np.bool_).nonzero()[0]
-        yield Tags(times.take(places >> 3), (places & 7).astype(np.int32) + 1)
+        if not channels.all():
+            several = (masks != 0) & (channels == 0) & real
+            source.tally["double_clicks"] += int(np.count_nonzero(several))
+            places = np.unpackbits(masks, bitorder="little").view(np.bool_).nonzero()[0]
+            times, channels = times.take(places >> 3), (places & 7).astype(np.int32) + 1
+            real = real.take(places >> 3)
+        yield Tags(times, channels + ~real * np.int32(SELF_TEST) if self_tests else channels)

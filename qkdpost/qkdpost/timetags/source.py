@@ -26,6 +26,8 @@ class Source:
         self.warnings: list[str] = []
         self.sync_period_ps: float | None = None
         """Set by formats whose times are counted in sync periods."""
+        self.keeps_self_tests = False
+        """They are no clicks, but they too leave a detector dead."""
         self._peeked = b""
 
     def peek(self, size: int) -> bytes:

@@ -23,7 +23,7 @@ def summarize(reader: TagReader) -> dict[str, Any]:
     del clicks[LOST]
     tally = reader.source.tally
     sync = clicks.pop(SYNC, tally["sync"])
-    others = ("overflows", "markers", "dummies", "double_clicks", "steps_back")
+    others = ("overflows", "markers", "dummies", "self_tests", "double_clicks", "steps_back")
     return {
         "format": reader.format,
         "records": tally["records"],

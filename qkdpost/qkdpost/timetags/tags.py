@@ -16,6 +16,9 @@ LOST = -(2**31)
 SYNC = LOST + 1
 """The channel of a PicoQuant device's sync input, which has no number."""
 
+SELF_TEST = 2**20
+"""Added to the channel of a tag from the tagger's self-test, where a source is asked for those."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tags:

@@ -23,6 +23,7 @@ format_option = click.option(
 _RARE_COUNTS = {
     "markers": "markers",
     "dummies": "dummy words",
+    "self_tests": "self-test words",
     "double_clicks": "words with several detectors",
     "steps_back": "steps back in time, sorted out",
 }

@@ -30,7 +30,7 @@ def test_a_real_lasers_clock_is_found_and_held(shared, name, channel, delay_ps, 
     with open_tags(path) as reader:
         clicks = Clicks(reader, settings, 319.678e6)
         reading = next_window(clicks, settings, 0, patient=False).reading
-        lock = Lock(reading.clock, 0, int(reading.slots[-1]), None, Match(0, 0, 0), 0, {}, ())
+        lock = Lock(reading.clock, 0, int(reading.slots[-1]), None, Match(0, 0, 0), 0, {})
         frames = Frames(clicks, lock, Counter())
         in_gate = sum(len(frame.slots) for frame in frames)
     assert frames.trouble is None

@@ -44,8 +44,15 @@ def test_qutag_markers_are_not_clicks(header):
 
 
 def test_s15_dummies_are_not_clicks_and_a_mask_may_name_several_detectors():
-    data = s15((32, 0b0001), (64, 0b11000), (96, 0b1100), (128, 0), (160, 0b100010))
+    data = s15((32, 0b0001), (64, 0b11000), (96, 0b1100), (128, 0), (160, 0b1000010))
     assert decoded(data, "s15") == [(125, 1), (375, 3), (375, 4), (625, 2)]
+
+
+def test_s15_self_tests_are_not_clicks():
+    data = s15((32, 0b100001), (64, 0b10), (96, 0b111000), (128, 0b101100))
+    summary = summarize(reader_of(data, "s15"))
+    assert (summary["clicks"], summary["self_tests"], summary["dummies"]) == ({"2": 1}, 2, 1)
+    assert (summary["double_clicks"], "self-test" in summary["warnings"][0]) == (0, True)
 
 
 @pytest.mark.parametrize("most", [8, 1000])

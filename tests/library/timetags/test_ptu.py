@@ -109,6 +109,21 @@ def test_a_cut_file_gives_its_whole_records_and_says_so():
     ]
 
 
+@pytest.mark.parametrize(
+    ("reason", "overflows", "words"),
+    [(-13, 0, "sync was lost"), (-9, 1, "buffer"), (3, 0, "an error"), (-99, 0, "Reason = -99")],
+)
+def test_a_recording_that_a_fault_stopped_gets_a_warning(reason, overflows, words):
+    summary = summarize(reader_of(ptu(T2, [1], TTResult_StopReason=reason)))
+    (warning,) = summary["warnings"]
+    assert (summary["overflows"], words in warning) == (overflows, True)
+
+
+@pytest.mark.parametrize("reason", [0, 1, -1])
+def test_a_recording_that_ended_as_usual_gets_none(reason):
+    assert not summarize(reader_of(ptu(T2, [1], TTResult_StopReason=reason)))["warnings"]
+
+
 def test_losses_that_the_header_notes_are_passed_on():
     data = ptu(T2, [1], TTResult_StopReason=-2, TTResult_MDescWarningFlags=0x80)
     summary = summarize(reader_of(data))

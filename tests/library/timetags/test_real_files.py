@@ -45,15 +45,16 @@ def test_qutag_keeps_times_beyond_a_floats_reach(real):
 
 def test_s15_counts_a_double_click_on_each_detector(real):
     summary = summary_of(real("*c1234*"), "s15")
-    assert (summary["records"], summary["double_clicks"]) == (2000, 12)
-    assert summary["clicks"] == {"1": 614 + 7, "2": 481 + 7, "3": 476 + 5, "4": 417 + 5}
+    assert (summary["records"], summary["double_clicks"]) == (2000, 6)
+    assert summary["self_tests"] == 750
+    assert summary["clicks"] == {"1": 374 + 3, "2": 299 + 3, "3": 304 + 1, "4": 267 + 5}
 
 
 def test_one_s15_capture_in_three_encodings(real):
     files = {"*Aa1fX.ts": "s15-legacy", "*Aa0f.ts": "s15-hex", "*Aa2f.ts": "s15-hex"}
     for pattern, format in files.items():
         summary = summary_of(real(pattern), format)
-        assert summary["clicks"] == {"1": 431, "4": 431}
+        assert summary["clicks"] == {"1": 214, "4": 225}
         assert (summary["dummies"], summary["steps_back"]) == (138, 4)
     first, *others = (decoded(real(name).read_bytes(), form, 100) for name, form in files.items())
     assert others == [first, first]
