@@ -120,9 +120,10 @@ class Agreement:
         """Where the bases differ, Bob's bits are coin tosses, if the file is what he did."""
         held = self.holds(pulses)
         match = Match(0, *count_errors(self.take(pulses[held]), bits[held] | np.uint8(BASIS)))
-        if match.bits > SURE_BITS / 2 and match.error_rate < 0.35:
+        if match.bits > SURE_BITS and match.error_rate < 0.35:
             raise InputError(
-                f"{self._bases.name}: does not fit the clicks: where it says that Bob's basis was "
-                f"not Alice's, only {match.errors} of {match.compared} bits differ, and half "
-                "should. It must be this run's, and numbered as Alice's pattern is"
+                f"{self._bases.name}: does not fit the clicks of pulses {pulses[0]:,} to "
+                f"{pulses[-1]:,}: where it says that Bob's basis was not Alice's, only "
+                f"{match.errors:,} of {match.compared:,} bits differ, and half should. It must be "
+                "this run's, with no entry missing, and numbered as Alice's pattern is"
             )

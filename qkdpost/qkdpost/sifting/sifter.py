@@ -175,6 +175,8 @@ class Sifter:
 
     def _pair(self, outcomes: Outcomes) -> Paired:
         link = self._link
+        if self._agreement is not None:
+            self._agreement.check_clicks(outcomes.pulses, outcomes.bob)
         paired = pair(outcomes, self._pattern.take(outcomes.pulses), link)
         for key in filter(None, (self._alice_key, self._bob_key)):
             key.as_before(outcomes.pulses, in_key_basis(paired.codes, link), np.empty(0, np.intp))

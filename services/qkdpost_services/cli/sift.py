@@ -95,9 +95,7 @@ def _deliver(sifter: Sifter, destination: Destination, config: Config) -> Qkdpos
     batches, failures = iter(sifter), []
     if (first := next(batches, None)) is None:  # an empty log must not replace a good one
         if (summary := sifter.summary())["held_off"]:
-            raise InputError(
-                f"no records. {_hold_off(summary)} Dim the light, or pulse more slowly"
-            )
+            raise InputError(f"no records. {_hold_off(summary)}")
         raise InputError("no records: the tags end right after the clicks that the lock took")
 
     def until_failure() -> Iterator[Batch]:
@@ -113,10 +111,12 @@ def _deliver(sifter: Sifter, destination: Destination, config: Config) -> Qkdpos
 def _hold_off(summary: dict[str, Any]) -> str:
     held_off = summary["held_off"]
     gated = summary["clicks"] - summary["left_out"] - summary["outside_gate"]
+    share = held_off / max(gated, 1)
     source = "as measured" if summary["dead_time_measured"] else "as stated"
     return (
         f"The hold-off for a dead time of {summary['dead_time_ns']:,.1f} ns, {source}, dropped "
-        f"{held_off:,} clicks: {held_off / max(gated, 1):.1%} of those in the gate."
+        f"{held_off:,} clicks: {share:.1%} of those in the gate."
+        + (" Less light, or a lower pulse rate, would keep more clicks." if share > 0.7 else "")
     )
 
 

@@ -80,6 +80,16 @@ def test_the_wrong_bases_are_refused(tmp_path, odds, change, message):
         next(iter(sifter(run, change(run, bases), tmp_path)))
 
 
+def test_an_entry_that_is_missing_later_stops_the_run_before_wrong_records(tmp_path):
+    (run, bases), batches = active(clicks=60_000), []
+    with pytest.raises(InputError, match=r"does not fit the clicks|the lock is lost"):
+        batches.extend(sifter(run, np.delete(bases, 600_000), tmp_path))
+    assert_true(run, batches, 0.1)
+    run, bases = active(clicks=60_000, odds=0.5)  # too few errors to pass for a slip
+    with pytest.raises(InputError, match="does not fit the clicks of pulses"):
+        batches.extend(sifter(run, np.delete(bases, 600_000), tmp_path))
+
+
 def test_bases_at_other_odds_than_the_configs_are_refused(tmp_path):
     run, bases = active(odds=0.72, clicks=8000)
     with pytest.raises(InputError, match=r"key_basis_probability says 70\.00%"):

@@ -162,6 +162,14 @@ def test_a_long_file_that_repeats_gets_the_warning_too(tmp_path, length):
     assert NOT_SECRET in repeating(simulate(), length).sift(tmp_path)[-1].warnings
 
 
+@pytest.mark.parametrize("length", [None, 127])
+def test_three_states_are_named_before_any_advice_on_the_lock(tmp_path, length):
+    run = repeating(simulate(), length) if length else simulate()
+    three = np.where(run.pattern & BASIS, run.pattern & ~np.uint8(BIT), run.pattern)
+    with pytest.raises(InputError, match="three-state BB84"):
+        replace(run, pattern=three).with_settings(period_ps=1001).sift(tmp_path)
+
+
 def test_a_random_pattern_gets_no_warning(tmp_path):
     assert simulate().sift(tmp_path)[-1].warnings == ()
 

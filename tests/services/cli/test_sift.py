@@ -14,6 +14,8 @@ from qkdpost.records import ERROR, INTENSITY
 from qkdpost.sifting.sifter import NOT_SECRET
 from qkdpost_services.console.follow import live_tags
 from support import json_lines
+from support.clicks import bench as made_bench
+from support.clicks import with_dead_time
 from support.in_process import run
 from support.service import PATIENCE, RunningService
 from support.tags import simulate, swabian_bytes
@@ -176,6 +178,25 @@ def test_every_result_of_a_repeating_pattern_says_that_it_is_not_secret(tmp_path
     )
     assert {NOT_SECRET in block["warnings"] for block in blocks} == {True}
     assert len(blocks) > 1
+
+
+def test_an_active_receiver_is_told_what_the_hold_off_cost(tmp_path):
+    bench, bases = made_bench(8000, active=True)
+    lay_out(tmp_path, with_dead_time(bench, 10))
+    np.savetxt("bases.txt", bases, "%d")
+    sift = *SIFT[:-1], "bob", "--out", "run.qkdlog"
+    assert "pass --bob-bases" in run(*sift, code=2).stderr
+    summary = json.loads(run(*sift, "--bob-bases", "bases.txt", "--json").stdout)
+    done = run(*sift, "--bob-bases", "bases.txt")
+    assert "sift.dead_time_ns is not set" in done.stderr
+    assert f"as measured, dropped {summary['held_off']:,} clicks" in done.stdout
+
+
+def test_a_hold_off_that_leaves_nothing_is_named(tmp_path):
+    lay_out(tmp_path, made_bench(8000, dead_time_ns=1000)[0])
+    message = run(*SIFT, "bob", "--out", "run.qkdlog", code=2).stderr
+    assert "1,000.0 ns, as stated" in message
+    assert "Less light" in message
 
 
 def test_mistakes_get_one_message(tmp_path, config_path):
