@@ -17,8 +17,8 @@ from qkdpost.sifting import Pattern, Sifter
 from qkdpost.timetags import open_tags, summarize
 from qkdpost_simulators import LinkSimulator
 from qkdpost_simulators.tags import Bench, TagSimulator, write_recording
-from qkdpost_simulators.tags.bench import usual_sift_settings
 from qkdpost_simulators.tags.files import ptu_header
+from qkdpost_simulators.tags.settings import usual_sift_settings
 
 CLICKS = 4_000_000
 TARGET_MILLIONS = 20

@@ -159,3 +159,12 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_the_simulators_examples_with_tags_run(run):
+    [commands] = (each for each in examples("docs/simulator.md", "sh") if "--tags" in each)
+    run("sh", f"qkdpost init\n{commands}")
+    bits, entropy, secret, allowed = run(
+        "python", examples("docs/simulator.md", "python")[-1]
+    ).split()
+    assert int(bits) >= float(entropy) > float(secret) > int(allowed) > 10_000

@@ -19,7 +19,7 @@ from qkdpost_simulators.photons import MOST_PHOTONS
 _TIMING = ("start", "stop", "below")
 _ATTACKS: dict[str, tuple[Callable[..., Attack | None], tuple[str, ...]]] = {
     "none": (lambda: None, ()),
-    "intercept-resend": (InterceptResend, ("fraction", "basis", *_TIMING)),
+    "intercept-resend": (InterceptResend, ("fraction", "basis", "photons", *_TIMING)),
     "pns": (PhotonNumberSplitting, ("fraction", *_TIMING)),
     "photon-number-splitting": (PhotonNumberSplitting, ("fraction", *_TIMING)),
     "custom": (CustomAttack, ("y1", "e1", "y2+", "e2+", *_TIMING)),

@@ -9,7 +9,7 @@ import numpy as np
 
 from qkdpost.bounds.terms import Floats, Mask, total
 from qkdpost.errors import InputError, show
-from qkdpost_simulators.photons import Response
+from qkdpost_simulators.photons import MOST_PHOTONS, Response
 
 
 @dataclass(frozen=True)
@@ -66,22 +66,32 @@ class Attack(ABC):
 class InterceptResend(Attack):
     """Eve measures a `fraction` of the pulses, and sends as many photons on in the state she found.
 
-    Her `basis` is "random", "key" or "test". The gains stay as they were.
+    Her `basis` is "random", "key" or "test". The gains stay as they were. With `photons`, that
+    many reach Bob's detectors, which matters only where a splitter may part them.
     """
 
     fraction: float = 1.0
     _: KW_ONLY
     basis: str = "random"
+    photons: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_chance("fraction", self.fraction)
         if self.basis not in _CHANCE_OF_KEY_BASIS:
             raise InputError(f"basis = {show(self.basis)}: must be random, key or test")
+        if self.photons is not None:
+            check_whole("photons", self.photons, least=1)
+            if self.photons > MOST_PHOTONS:
+                raise InputError(f"photons = {self.photons:,}: must be at most {MOST_PHOTONS}")
+
+    @property
+    def chance_of_key_basis(self) -> float:
+        return _CHANCE_OF_KEY_BASIS[self.basis]
 
     def response(self, honest: Response, signal: Floats) -> Response:
         # A pulse that she measured in the other basis gives Bob a random bit.
-        in_key = self.fraction * _CHANCE_OF_KEY_BASIS[self.basis]
+        in_key = self.fraction * self.chance_of_key_basis
         in_test = self.fraction - in_key
         return Response(
             honest.yields,
@@ -91,6 +101,11 @@ class InterceptResend(Attack):
 
 
 _CHANCE_OF_KEY_BASIS = {"random": 0.5, "key": 1.0, "test": 0.0}
+
+
+def needs_receiver(attack: Attack | None) -> bool:
+    """Whether the attack shows its effect only where each photon is followed."""
+    return isinstance(attack, InterceptResend) and attack.photons is not None
 
 
 @dataclass(frozen=True)

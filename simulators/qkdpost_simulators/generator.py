@@ -69,6 +69,11 @@ class LinkSimulator:
         return self._honest.gain
 
     @property
+    def true_intensities(self) -> tuple[float, ...]:
+        """What the source emits."""
+        return self._model.intensities
+
+    @property
     def attack(self) -> Attack | None:
         """The eavesdropper. A new one, or None, takes over from the next draw."""
         return self._eve[0] if self._eve else None

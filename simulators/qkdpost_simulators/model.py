@@ -23,6 +23,7 @@ class LinkModel:
                 f"true intensities = {show(mu)}: must be {len(self.link.intensities)} numbers "
                 "from 0 to 100, in the order of link.intensities"
             )
+        self.intensities = mu
         self._poisson = photon_numbers(mu)
         self.signal: Floats = self._poisson[np.argmax(mu)]
         self.honest = honest_response(Channel.from_settings(config.channel), len(self.signal))

@@ -22,13 +22,19 @@ class TrueCounts:
     def __add__(self, other: "TrueCounts") -> "TrueCounts":
         return TrueCounts(*map(sum, zip(astuple(self), astuple(other), strict=True)))
 
-    def allowed_length(self, leak_bits: float) -> int:
+    def allowed_length(self, leak_bits: float, *, errors_disclosed: bool = False) -> int:
         """The longest key that a proof could give if it knew these counts and paid only the leak.
 
         >>> TrueCounts(key_bits=900, vacuum=10, single_photons=600).allowed_length(leak_bits=200)
         410
+
+        Where error correction shows Eve which bits were wrong, a vacuum's bit is no secret:
+
+        >>> TrueCounts(900, 10, 600).allowed_length(200, errors_disclosed=True)
+        400
         """
-        entropy = true_entropy(self.vacuum, self.single_photons, self.phase_errors)
+        vacuum = 0 if errors_disclosed else self.vacuum
+        entropy = true_entropy(vacuum, self.single_photons, self.phase_errors)
         return max(0, math.floor(entropy - leak_bits))
 
 

@@ -14,7 +14,7 @@ from qkdpost.timetags import LOST, TagReader, Tags
 from qkdpost.timetags.tags import join
 from qkdpost_simulators import LinkSimulator
 from qkdpost_simulators.tags import Bench, TagSimulator
-from qkdpost_simulators.tags.bench import usual_sift_settings
+from qkdpost_simulators.tags.settings import usual_sift_settings
 from support import make_config
 
 SWABIAN = np.dtype("u1,u1,<u2,<i4,<i8")

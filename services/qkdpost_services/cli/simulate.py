@@ -34,6 +34,7 @@ _LEAST_BYTES_PER_RECORD = 9
     default="none",
     help="intercept-resend, pns or custom. Parameters follow a colon: a fraction, start and stop "
     "in records, or an error rate to stay below, as in pns:0.5,start=1e6,below=0.04. "
+    "intercept-resend also takes basis=key and, with --tags, photons=2. "
     "custom takes yields and error rates by photon number: custom:y1=0.01,e1=0.1.",
 )
 @click.option("--key-errors", is_flag=True, help="Reveal the key basis's outcomes too.")

@@ -3,6 +3,7 @@
 import os
 import struct
 from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO
 
@@ -24,17 +25,37 @@ _MAX_WRAPS = 2**_TIME_BITS - 1
 
 
 def write_recording(
-    recordings: Iterable[Recording], tags: str | os.PathLike[str], pattern: str | os.PathLike[str]
+    recordings: Iterable[Recording],
+    tags: str | os.PathLike[str],
+    pattern: str | os.PathLike[str],
+    bob_bases: str | os.PathLike[str] | None = None,
 ) -> None:
-    """The files' names give their formats. Both hold key bits, so their mode is 0600."""
+    """The files' names give their formats. They hold key bits, so their mode is 0600.
+
+    `bob_bases` is for an active receiver, whose tags cannot be sifted without it.
+    """
     if (tag_suffix := Path(tags).suffix.lower()) not in (".ptu", ".csv"):
         raise InputError(f"{tags}: the name of simulated tags must end in .ptu or .csv")
-    with private_file(tags) as tag_file, private_file(pattern) as pattern_file:
+    if bob_bases and Path(bob_bases).suffix.lower() == ".csv":
+        raise InputError(f"{bob_bases}: Bob's bases are written as .npy or raw bytes, not as CSV")
+    with ExitStack() as stack:
+
+        def per_pulse(path: str | os.PathLike[str]) -> _PatternWriter:
+            return _PatternWriter(
+                stack.enter_context(private_file(path)), Path(path).suffix.lower()
+            )
+
+        tag_file = stack.enter_context(private_file(tags))
         tag_writer = _PtuWriter(tag_file) if tag_suffix == ".ptu" else _CsvWriter(tag_file)
-        pattern_writer = _PatternWriter(pattern_file, Path(pattern).suffix.lower())
+        pattern_writer = per_pulse(pattern)
+        bases_writer = per_pulse(bob_bases) if bob_bases else None
         for recording in recordings:
             tag_writer.write(recording.tags)
             pattern_writer.write(recording.pattern)
+            if bases_writer and recording.bob_bases is not None:
+                bases_writer.write(recording.bob_bases)
+            elif bases_writer or recording.bob_bases is not None:
+                raise InputError("a file of Bob's bases goes with an active receiver, and no other")
 
 
 def ptu_header(record_type: int, records: int, unit_s: float = 1e-12, **others: int) -> bytes:

@@ -7,7 +7,7 @@ from qkdpost.timetags import open_tags
 from qkdpost.timetags.tags import join
 from qkdpost_simulators import LinkSimulator
 from qkdpost_simulators.tags import Bench, TagSimulator, write_recording
-from qkdpost_simulators.tags.bench import LEAD_PULSES, usual_sift_settings
+from qkdpost_simulators.tags.settings import LEAD_PULSES, usual_sift_settings
 from support import make_config
 from support.tags import simulate
 
