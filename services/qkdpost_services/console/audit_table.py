@@ -23,7 +23,7 @@ _BOUNDS = {
 _STYLES = {"holds": "", "exceeded": "bold red", "undecided": "yellow", "does not apply": "dim"}
 
 
-def show(findings: Sequence[Finding], config: Config) -> None:
+def show(findings: Sequence[Finding], from_tags: Sequence[Finding], config: Config) -> None:
     """One row for each bound, from the scenario in which it failed most often."""
     scenarios = list(dict.fromkeys(finding.scenario for finding in findings))
     rows: dict[str, dict[str, list[Finding]]] = defaultdict(lambda: defaultdict(list))
@@ -46,8 +46,37 @@ def show(findings: Sequence[Finding], config: Config) -> None:
     out.print("A row shows the scenario in which its bound was wrong most often.\n")
     out.print(table)
     out.print()
-    for sentence in _conclusions(findings, config):
+    if from_tags:
+        _show_tags(from_tags)
+    for sentence in _conclusions(findings, from_tags, config):
         out.print(sentence)
+
+
+def _show_tags(findings: Sequence[Finding]) -> None:
+    """One row for each scenario, with the method that gave it the longest key."""
+    scenarios: dict[str, list[Finding]] = defaultdict(list)
+    for finding in findings:
+        scenarios[finding.scenario].append(finding)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
+    for title in "scenario", "truth allows", "longest key", "by", "verdict":
+        table.add_column(title, justify="right" if " " in title else "left", overflow="fold")
+    for name, each in scenarios.items():
+        longest = max(each, key=lambda finding: finding.mean_bound or 0)
+        verdict = Text("within the truth" if longest.mean_bound else "no key")
+        table.add_row(
+            Text(name),
+            f"{longest.mean_truth or 0:,.0f}",
+            f"{longest.mean_bound or 0:,.0f}",
+            longest.method if longest.mean_bound else "",
+            Text("too long", _STYLES["exceeded"]) if longest.failures else verdict,
+        )
+    out = console()
+    out.print(f"One block each from time tags, through sift, at ε {findings[0].eps_sec:g}:\n")
+    out.print(table)
+    out.print()
+    notes = [f"{name}: {note}" for name, each in scenarios.items() for note in each[0].notes]
+    if notes:
+        out.print("\n".join(notes) + "\n", width=min(80, out.width))
 
 
 def exceeded(findings: Sequence[Finding]) -> str:
@@ -72,8 +101,10 @@ def _rate(value: float) -> str:
     return f"{value:.1e}".replace("e-0", "e-").removesuffix("e+00") if value else "0"
 
 
-def _conclusions(findings: Sequence[Finding], config: Config) -> list[str]:
-    names = exceeded(findings)
+def _conclusions(
+    findings: Sequence[Finding], from_tags: Sequence[Finding], config: Config
+) -> list[str]:
+    names = exceeded([*findings, *from_tags])
     sentences = [
         f"Wrong more often than claimed: {names}."
         if names

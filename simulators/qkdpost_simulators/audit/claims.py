@@ -76,7 +76,7 @@ class Comparison:
 def compare(config: Config, eps_sec: Mapping[str, float], blocks: Blocks) -> Iterator[Comparison]:
     """Every bound of the methods in `eps_sec`, each computed at its own ε_sec."""
     source, observed = _bound_inputs(config, blocks)
-    truth = _truth(blocks, observed.leak)
+    truth = _truth(blocks, observed)
     for eps in dict.fromkeys(eps_sec.values()):
         seen = replace(observed, eps_sec=eps)
         methods = [method for method in eps_sec if eps_sec[method] == eps]
@@ -108,15 +108,18 @@ def _bound_inputs(config: Config, blocks: Blocks) -> tuple[Source, Observed]:
     (N, n), (M, m) = blocks.detections[:, order], blocks.errors[:, order]
     shannon_leak = total(N) * binary_entropy(capped_rate(total(M), total(N)))
     leak = np.ceil(security.ec_efficiency * shannon_leak)
-    return source, Observed(N, M, n, m, link.basis_odds, leak, security.eps_sec, security.eps_cor)
+    terms = security.eps_sec, security.eps_cor, security.errors_disclosed
+    return source, Observed(N, M, n, m, link.basis_odds, leak, *terms)
 
 
-def _truth(blocks: Blocks, leak: Floats | float) -> dict[str, Floats]:
+def _truth(blocks: Blocks, seen: Observed) -> dict[str, Floats]:
     key = blocks.counts[KEY].sum(axis=(0, 1))
     phase_errors = key[SINGLE_WITH_PHASE_ERROR]
     single_photons = key[SINGLE] + phase_errors
     right, wrong = blocks.counts[TEST, :, :, SINGLE].sum(axis=0)
-    entropy = true_entropy(key[VACUUM], single_photons, phase_errors)
+    # Eve can choose Bob's bit for an empty pulse, so its error flag would give her Alice's.
+    secret_vacuum = 0 if seen.errors_disclosed else key[VACUUM]
+    entropy = true_entropy(secret_vacuum, single_photons, phase_errors)
     return {
         "vacuum": key[VACUUM],
         "single_photons": single_photons,
@@ -124,5 +127,5 @@ def _truth(blocks: Blocks, leak: Floats | float) -> dict[str, Floats]:
         "single_photon_error": wrong / np.maximum(right + wrong, 1),
         "phase_error": capped_rate(phase_errors, single_photons),
         "entropy": entropy,
-        "length": np.floor(np.maximum(entropy - leak, 0)),
+        "length": np.floor(np.maximum(entropy - seen.leak, 0)),
     }

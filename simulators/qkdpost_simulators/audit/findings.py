@@ -24,6 +24,8 @@ class Finding:
     mean_bound: float | None
     """Over the blocks on which it applied."""
     mean_truth: float | None
+    notes: tuple[str, ...] = ()
+    """From tags: the warnings that came with the block."""
 
     @property
     def rate(self) -> float:

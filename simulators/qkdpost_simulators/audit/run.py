@@ -50,7 +50,7 @@ def run_audit(
         scenarios = [Scenario(name, attack) for name, attack in attacks.items()]
     else:
         scenarios = standard_scenarios(config)
-    epsilons = _epsilons(config, _methods(config, methods), scenarios, eps_sec)
+    epsilons = _epsilons(config, fitting_methods(config, methods), scenarios, eps_sec)
 
     jobs = [
         (scenario, first, min(BLOCKS_PER_JOB, blocks - first))
@@ -69,13 +69,13 @@ def run_audit(
             for bound, claim in claimed_rates(method, eps).items():
                 about = scenario.name, method, bound
                 applied, failures, *totals = sums[about].tolist()
-                means = [total / applied if applied else None for total in totals]
+                mean, truth = (total / applied if applied else None for total in totals)
                 counts = blocks, int(applied), int(failures)
-                findings.append(Finding(*about, eps, claim, *counts, *means))
+                findings.append(Finding(*about, eps, claim, *counts, mean, truth))
     return findings
 
 
-def _methods(config: Config, asked: Sequence[str] | None) -> list[str]:
+def fitting_methods(config: Config, asked: Sequence[str] | None) -> list[str]:
     k = len(config.link.intensities)
     names = {Security(method=name).method for name in asked or ()}
     return [name for name in METHODS if (name in names if asked else not unfit(name, k))]

@@ -6,7 +6,9 @@ from scipy import stats
 
 from qkdpost import METHODS, Counts, InputError, key_length, read_config
 from qkdpost.bounds import joint
+from qkdpost.bounds.methods import evaluate
 from qkdpost_simulators import Finding, InterceptResend, parse_attack, run_audit
+from qkdpost_simulators.audit import claims
 from qkdpost_simulators.audit.blocks import SINGLE, SINGLE_WITH_PHASE_ERROR, grow_blocks
 from qkdpost_simulators.audit.claims import claimed_rates, compare
 from qkdpost_simulators.audit.scenarios import standard_scenarios
@@ -53,6 +55,28 @@ def test_joint_fails_the_audit_with_odds_that_are_two_percent_too_kind(monkeypat
 
     monkeypatch.setattr(joint, "bound", weakened)
     assert exceeded(quick_audit_of_joint()) == {"phase_error", "entropy", "length"}
+
+
+def test_where_errors_are_disclosed_a_length_that_counts_the_vacuum_beats_the_truth(monkeypatch):
+    config = make_config(
+        link={"intensities": [0.4, 0.03, 0]},
+        security={"errors_disclosed": True},
+        block={"key_detections": 10**9},
+        channel={"distance_km": 150, "afterpulse_probability": 0},
+    )
+
+    def lengths():
+        options = {"blocks": 200, "eps_sec": 1e-10, "attacks": {"honest": None}}
+        findings = run_audit(config, methods=["II", "joint", "guarded", "lim2014"], **options)
+        return [finding for finding in findings if finding.bound == "length"]
+
+    assert [(each.failures, each.mean_bound > 0) for each in lengths()] == [(0, True)] * 4
+
+    def without_the_flag(methods, source, seen):
+        return evaluate(methods, source, replace(seen, errors_disclosed=False))
+
+    monkeypatch.setattr(claims, "evaluate", without_the_flag)
+    assert [each.failures for each in lengths()] == [200] * 4
 
 
 def test_method_iv_fails_far_more_often_than_it_claims_and_method_ii_does_not():
