@@ -1,7 +1,9 @@
 """Binding and connecting ZeroMQ sockets, with messages that name the address."""
 
 import ipaddress
+import os
 import socket as sockets
+import stat
 from typing import cast
 
 import zmq
@@ -32,7 +34,8 @@ def check(address: str) -> None:
     host, _, port = place.rpartition(":")
     # libzmq would take port 70000 for 4464.
     has_port = port == "*" or (port.isascii() and port.isdigit() and int(port[:6]) < 2**16)
-    if not ((transport == "ipc" and place) or (transport == "tcp" and host and has_port)):
+    well_formed = (transport == "ipc" and place) or (transport == "tcp" and host and has_port)
+    if not well_formed or "\0" in address:
         raise InputError(f"{show(address)}: an address must be tcp://HOST:PORT or ipc://PATH")
 
 
@@ -45,8 +48,8 @@ def bind(socket: Socket, address: str, *, may_be_public: bool) -> str:
             "length. Bind 127.0.0.1 or ipc, use CURVE (--curve-key; see `qkdpost keygen`), "
             "or pass --insecure."
         )
-    if address.startswith("ipc://") and _ipc_in_use(address.removeprefix("ipc://")):
-        raise InputError(f"{address}: cannot bind: Address already in use")
+    if address.startswith("ipc://") and (why := _occupied(address.removeprefix("ipc://"))):
+        raise InputError(f"{address}: cannot bind: {why}")
     socket.ipv6 = "[" in address
     try:
         socket.bind(address.replace("tcp://localhost:", "tcp://127.0.0.1:"))
@@ -77,11 +80,22 @@ def has_input(socket: Socket) -> bool:
     return bool(cast(int, socket.get(zmq.EVENTS)) & _POLLIN)
 
 
-def _ipc_in_use(path: str) -> bool:
-    # libzmq would silently take the path away from a running service.
+def _occupied(path: str) -> str | None:
+    """Why a path must not be bound: libzmq would delete more than a dead socket."""
+    try:
+        mode = os.lstat(path).st_mode
+    except OSError:
+        return None  # what cannot be found cannot be deleted
+    if not stat.S_ISSOCK(mode):
+        return f"{path} is not a socket, and binding would delete it. Choose another path."
     with sockets.socket(sockets.AF_UNIX) as probe:
+        probe.setblocking(False)
         try:
             probe.connect(path)
+        except ConnectionRefusedError:
+            return None
+        except PermissionError:
+            return "the socket is another user's, and may be in use. If it is not, remove it."
         except OSError:
-            return False
-    return True
+            pass  # its owner is busy, or speaks datagrams
+    return "Address already in use"
