@@ -11,7 +11,7 @@ import signal
 import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from importlib.metadata import version
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
@@ -21,7 +21,7 @@ from uuid import uuid4
 from qkdpost import InputError, QkdpostError
 from qkdpost.errors import show
 from qkdpost_services.console.extras import require_extra
-from qkdpost_services.console.terminal import progress_bar
+from qkdpost_services.console.terminal import note, progress_bar
 
 Job = TypeVar("Job")
 Answer = TypeVar("Answer")
@@ -31,6 +31,7 @@ _Outcome = tuple[Any, Exception | None]
 _AHEAD = 4
 _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 30
+_WATCH_SECONDS = 1
 
 
 def run_jobs(
@@ -183,13 +184,31 @@ def _on_cluster(
             for job in jobs:
                 futures.append(client.submit(_Call(function, job), key=f"qkdpost-{uuid4().hex}"))
                 if len(futures) >= ahead:
-                    yield _unpack(futures.popleft().result())
+                    yield _unpack(_outcome(futures.popleft(), client, scheduler))
             while futures:
-                yield _unpack(futures.popleft().result())
+                yield _unpack(_outcome(futures.popleft(), client, scheduler))
         except KilledWorker:
             raise QkdpostError("a job kept killing Dask's workers; see their logs") from None
         except (CancelledError, CommClosedError):
             raise QkdpostError(f"lost the Dask scheduler at {show(scheduler)} in mid-run") from None
+
+
+def _outcome(future: Any, client: Any, scheduler: str) -> _Outcome:
+    """Wait for a job while the cluster has workers. Dask itself would wait for ever."""
+    seconds = _WATCH_SECONDS
+    while True:
+        with suppress(TimeoutError):
+            outcome: _Outcome = future.result(timeout=seconds)
+            return outcome
+        # A timeout also cuts off the fetching of a large answer.
+        seconds = 2 * seconds if future.done() else _WATCH_SECONDS
+        try:
+            has_workers = bool(client.nthreads())
+        except OSError:
+            continue  # if the scheduler is lost, the future will say so
+        if not has_workers:
+            note(f"The Dask cluster has no worker left. Waiting {_WORKER_SECONDS} s for one.")
+            _await_workers(client, scheduler)
 
 
 @contextmanager
@@ -223,16 +242,21 @@ def _cluster_client(scheduler: str) -> Iterator[Any]:
             "check the address, and that `dask scheduler` runs there"
         ) from None
     with client:
-        try:
-            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        except TimeoutError:
-            raise QkdpostError(
-                f"{place}: no worker joined in {_WORKER_SECONDS} s; start one with `dask worker`"
-            ) from None
-        for worker, theirs in client.run(version, "qkdpost", on_error="return").items():
-            if theirs != version("qkdpost"):
-                found = f"qkdpost {theirs}" if isinstance(theirs, str) else "no qkdpost"
-                raise QkdpostError(
-                    f"the Dask worker {worker} has {found}; install qkdpost {version('qkdpost')}"
-                )
+        _await_workers(client, scheduler)
         yield client
+
+
+def _await_workers(client: Any, scheduler: str) -> None:
+    try:
+        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+    except TimeoutError:
+        raise QkdpostError(
+            f"--scheduler {show(scheduler)}: no worker joined in {_WORKER_SECONDS} s; "
+            "start one with `dask worker`"
+        ) from None
+    for worker, theirs in client.run(version, "qkdpost", on_error="return").items():
+        if theirs != version("qkdpost"):
+            found = f"qkdpost {theirs}" if isinstance(theirs, str) else "no qkdpost"
+            raise QkdpostError(
+                f"the Dask worker {worker} has {found}; install qkdpost {version('qkdpost')}"
+            )

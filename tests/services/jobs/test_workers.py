@@ -3,6 +3,7 @@ import signal
 import socket
 import subprocess
 import sys
+from itertools import islice
 
 import pytest
 
@@ -93,6 +94,33 @@ def test_ctrl_c_ends_every_worker_without_a_traceback():
     assert parent.returncode == 130
     for child in children:
         assert_gone(child)
+
+
+def test_a_cluster_without_workers_is_awaited_for_a_while_and_then_given_up(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    notes, local = [], {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
+    with distributed.SpecCluster(
+        scheduler={"cls": distributed.Scheduler, "options": local},
+        worker={"cls": distributed.Worker, "options": local | {"nthreads": 1}},
+    ) as cluster:
+
+        def lose_the_worker():
+            cluster.scale(0)
+            cluster.sync(cluster._correct_state)
+
+        cluster.scale(1)
+        answers = run_jobs(abs, range(99), description="", scheduler=cluster.scheduler_address)
+        assert next(answers) == 0
+        monkeypatch.setattr(workers, "note", lambda text: (notes.append(text), cluster.scale(1)))
+        lose_the_worker()
+        assert list(islice(answers, 20)) == list(range(1, 21))
+        assert "has no worker left" in notes[0]
+
+        monkeypatch.setattr(workers, "note", notes.append)
+        monkeypatch.setattr(workers, "_WORKER_SECONDS", 0.3)
+        lose_the_worker()
+        with pytest.raises(QkdpostError, match=r"no worker joined in 0\.3 s"):
+            list(answers)
 
 
 def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
