@@ -58,6 +58,14 @@ def _list(value: object) -> object:
     return value
 
 
+def whole_number(name: str, value: object) -> int:
+    """An argument as a plain int. SQLite takes numpy's for bytes, and they overflow."""
+    try:
+        return _whole(value)
+    except ValueError as error:
+        raise InputError(f"{name} = {show(value)}: {error}") from None
+
+
 Number = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 IS_LIST = BeforeValidator(_list)

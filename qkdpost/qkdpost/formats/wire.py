@@ -19,12 +19,15 @@ from qkdpost.records import MAX_BATCH_RECORDS, Batch, Codes, Pulses, check_strea
 VERSION = 1
 RECORDS, RESUME, ACK, REFUSED = b"records", b"resume", b"ack", b"refused"
 BLOCK, STATUS = b"block", b"status"
+RECEIPT = b"read "
+"""The service subscribes to this and a run's token, once it has read the end of that run."""
 
 MAX_FRAMES = 4
 MAX_MAP_BYTES = 2**20
 MAX_LIST_LENGTH = 2**14
 MAX_MAP_KEYS = 32
 MAX_TEXT_BYTES = 4096
+MAX_TOKEN_LENGTH = 64
 MAX_CONTAINERS = 2 * MAX_LIST_LENGTH
 """Lists and maps in one frame. Without this limit 1 MiB of msgpack can expand 72-fold."""
 
@@ -99,6 +102,24 @@ def encode_batch(batch: Batch, session: str | None = None) -> list[Frame]:
 
 def encode_resume(stream: str, session: str) -> list[Frame]:
     return [RESUME, pack({"v": VERSION, "stream": stream, "session": session})]
+
+
+def encode_end(stream: str, batches: int, link: Link | None, token: str) -> list[Frame]:
+    """The end of a published run. To an older service it is just an empty batch."""
+    nothing = np.empty(0, np.uint64), np.empty(0, np.uint8)
+    kind, header, *records = encode_batch(Batch(stream, batches, *nothing, link=link))
+    return [kind, pack(unpack_map(header) | {"end_of_run": token}), *records]
+
+
+def end_token(frames: Sequence[Frame]) -> str | None:
+    """The run's token, if this message ends a published run."""
+    if len(frames) != MAX_FRAMES or len(frames[-1]):
+        return None
+    try:
+        token = unpack_map(frames[1]).get("end_of_run")
+    except InputError:
+        return None
+    return token if isinstance(token, str) and len(token) <= MAX_TOKEN_LENGTH else None
 
 
 def decode(frames: Sequence[Frame], link: Link) -> Message:

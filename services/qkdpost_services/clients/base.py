@@ -1,5 +1,7 @@
 """What the clients share: one socket, its keys, and cutting arrays into batches."""
 
+import math
+import time
 import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -45,6 +47,7 @@ class Client:
         if self._keys:
             self._keys.apply(self._socket)
         self._attach()
+        self._heard_at = time.monotonic()
 
     def _attach(self) -> None:
         addresses.connect(self._socket, self.address)
@@ -55,7 +58,9 @@ class Client:
 
     def _ready(self, seconds: float) -> bool:
         """Wait for a message to arrive."""
-        return bool(self._socket.poll(round(1000 * min(max(seconds, 0), 86400))))
+        if ready := wait_for_input(self._socket, seconds):
+            self._heard_at = time.monotonic()
+        return ready
 
     def _no_answer(self, seconds: float, hint: str = "") -> NoAnswer:
         keys = "is this client's key allowed" if self._keys else "does it need CURVE keys"
@@ -63,6 +68,15 @@ class Client:
             f"{self.address}: no answer in {seconds:g} s. "
             f"Is the service running, is this its address, and {keys}?{hint}"
         )
+
+
+def patience(timeout: float | None) -> float:
+    """A caller's timeout as plain seconds: a small numpy integer would overflow."""
+    return math.inf if timeout is None else float(timeout)
+
+
+def wait_for_input(socket: Socket, seconds: float) -> bool:
+    return bool(socket.poll(round(1000 * min(max(seconds, 0), 86400))))
 
 
 def _shut(context: zmq.Context[Socket], sockets: list[Socket]) -> None:

@@ -1,5 +1,6 @@
 """The client of --control."""
 
+import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,8 +8,11 @@ import msgpack
 import zmq
 
 from qkdpost import InputError, Result, StorageError
-from qkdpost_services.clients.base import Client
+from qkdpost_services.clients.base import Client, patience
 from qkdpost_services.transport.curve import ClientKeys
+
+_IDLE_SECONDS = 0.25
+"""An older connection is made anew. After a failed handshake libzmq gives one up, with no sign."""
 
 
 class Control(Client):
@@ -18,7 +22,7 @@ class Control(Client):
     """
 
     def __init__(self, address: str, *, keys: ClientKeys | None = None, timeout: float = 5) -> None:
-        self._timeout = timeout
+        self._timeout = patience(timeout)
         super().__init__(address, keys, zmq.REQ)
 
     def status(self) -> dict[str, Any]:
@@ -64,9 +68,10 @@ class Control(Client):
 
     def _ask(self, **request: object) -> dict[str, Any]:
         packed = msgpack.packb(request, default=lambda numpy_value: numpy_value.tolist())
-        self._socket.sndtimeo = round(1000 * self._timeout)
+        if time.monotonic() - self._heard_at > _IDLE_SECONDS:
+            self._reopen()
         try:
-            self._socket.send(packed)
+            self._socket.send(packed, zmq.NOBLOCK)
             answered = self._ready(self._timeout)
         except zmq.Again:
             answered = False

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from qkdpost import Batch, InputError, Link, QkdpostError
 from qkdpost.formats import wire
 from qkdpost.records import check_stream
-from qkdpost_services.clients.base import Client, own_batches
+from qkdpost_services.clients.base import Client, own_batches, patience
 from qkdpost_services.transport.addresses import has_input
 from qkdpost_services.transport.curve import ClientKeys
 
@@ -44,7 +44,7 @@ class Producer(Client):
         self.stream, self._link = check_stream(stream), link
         self.skipped = 0
         """How many records the service had counted before this producer sent them."""
-        self._timeout = math.inf if timeout is None else timeout
+        self._timeout = patience(timeout)
         self._unacknowledged: deque[Batch] = deque()
         self._records_waiting = 0
         self._acknowledged = 0  # the number of the first batch that is not known to be on disk

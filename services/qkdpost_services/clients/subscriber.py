@@ -1,6 +1,5 @@
 """The client of --publish. It fetches what it missed through --control."""
 
-import math
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -9,10 +8,14 @@ import msgpack
 import zmq
 
 from qkdpost import QkdpostError, Result
+from qkdpost.config.schema import whole_number
 from qkdpost.formats import wire
-from qkdpost_services.clients.base import Client, NoAnswer
+from qkdpost_services.clients.base import Client, NoAnswer, patience
 from qkdpost_services.clients.control import Control
 from qkdpost_services.transport.curve import ClientKeys
+
+_SILENT_SECONDS = 3
+"""Heartbeats come once a second."""
 
 
 class Subscriber(Client):
@@ -37,7 +40,7 @@ class Subscriber(Client):
         It outlasts restarts of the service. Raises NoAnswer if it hears no heartbeat, or cannot
         fetch what it missed, for `timeout` seconds.
         """
-        patience = math.inf if timeout is None else timeout
+        after, seconds = whole_number("after", after), patience(timeout)
         behind, level_at = True, time.monotonic()
         while True:
             try:
@@ -48,9 +51,9 @@ class Subscriber(Client):
                         yield result
                 level_at = time.monotonic()
             except NoAnswer:  # the next heartbeat brings us back here
-                if time.monotonic() - level_at > patience:
+                if time.monotonic() - level_at > seconds:
                     raise
-            kind, message = self._receive(patience)
+            kind, message = self._receive(seconds)
             if kind == wire.STATUS:
                 self._note_status(message)
                 behind = message["blocks"] > after
@@ -69,7 +72,9 @@ class Subscriber(Client):
 
     def _receive(self, seconds: float) -> tuple[bytes, Any]:
         deadline = time.monotonic() + seconds
-        while not self._ready(deadline - time.monotonic()):
+        while not self._ready(min(deadline, self._heard_at + _SILENT_SECONDS) - time.monotonic()):
+            if time.monotonic() >= self._heard_at + _SILENT_SECONDS:
+                self._reopen()  # libzmq gives a connection up for good after a failed handshake
             if time.monotonic() >= deadline:
                 raise self._no_answer(seconds)
         kind, *frames = self._socket.recv_multipart()

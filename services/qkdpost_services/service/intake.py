@@ -39,8 +39,7 @@ class Intake:
     def from_subscription(self, frames: Sequence[wire.Frame]) -> None:
         """Take a published message. Batches that were skipped are lost, and become a gap."""
         try:
-            if (batch := wire.decode(frames, self._link).batch) is None:
-                raise InputError("a resume belongs on --ingest")
+            batch = self._published(frames)
             position = self._book.engine.position(batch.stream)
             if batch.seq == 0:
                 self.note_break(batch.stream)
@@ -53,9 +52,18 @@ class Intake:
             self.note_bad_message("--subscribe", str(error))
             return
         if lost := (batch.seq or 0) - position.next_seq:
-            self.tally.lost_batches = min(self.tally.lost_batches + lost, 2**63)  # fits msgpack
-            detail = f"{lost:,} before batch {batch.seq} of stream {show(batch.stream)}"
-            self._journal.warn("batches lost", detail)
+            self._note_loss(lost, f"before batch {batch.seq} of stream {show(batch.stream)}")
+
+    def end_of_run(self, frames: Sequence[wire.Frame]) -> None:
+        """Take a publisher's last, empty batch, whose number shows a loss just before it."""
+        try:
+            batch = self._published(frames)
+            if (lost := (batch.seq or 0) - self._book.engine.position(batch.stream).next_seq) > 0:
+                if batch.stream == self.stream:  # another stream's would close the open block
+                    self._book.accept(batch)
+                self._note_loss(lost, f"at the end of stream {show(batch.stream)}")
+        except InputError as error:
+            self.note_bad_message("--subscribe", str(error))
 
     def from_producer(self, peer: bytes, frames: Sequence[wire.Frame]) -> None:
         """Take a message on --ingest. Only the next batch in turn is counted: none is lost."""
@@ -108,6 +116,15 @@ class Intake:
     def note_bad_message(self, socket: str, why: str, **context: object) -> None:
         self.tally.bad_messages += 1
         self._journal.warn("message refused", why, socket=socket, **context)
+
+    def _published(self, frames: Sequence[wire.Frame]) -> Batch:
+        if (batch := wire.decode(frames, self._link).batch) is None:
+            raise InputError("a resume belongs on --ingest")
+        return batch
+
+    def _note_loss(self, batches: int, where: str) -> None:
+        self.tally.lost_batches = min(self.tally.lost_batches + batches, 2**63)  # fits msgpack
+        self._journal.warn("batches lost", f"{batches:,} {where}")
 
     def _with_passed_over(self, batch: Batch, position: Position) -> Batch:
         """A publisher that restarts its `seq` loses records without skipping a number."""

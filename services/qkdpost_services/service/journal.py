@@ -1,5 +1,6 @@
 """The service's log lines, and the recent warnings that a status shows."""
 
+import logging
 import sys
 import time
 from collections import deque
@@ -20,10 +21,11 @@ def make_logger(*, as_json: bool = False, level: str = "info") -> FilteringBound
     if not as_json:
         render = structlog.dev.ConsoleRenderer(colors=sys.stderr.isatty(), sort_keys=False)
     stamp = structlog.processors.TimeStamper(fmt="iso" if as_json else "%Y-%m-%d %H:%M:%SZ")
+    least = logging.getLevelNamesMapping()[level.upper()]  # structlog takes names only from 25.1 on
     logger: FilteringBoundLogger = structlog.wrap_logger(
         _StandardError(),
         processors=[structlog.processors.add_log_level, stamp, render],
-        wrapper_class=structlog.make_filtering_bound_logger(level),
+        wrapper_class=structlog.make_filtering_bound_logger(least),
     ).bind()
     return logger
 

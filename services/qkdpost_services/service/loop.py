@@ -87,7 +87,7 @@ class Service:
             if ingest and ingest in ready:
                 self._take_turn(ingest, self._take_from_producer)
             if published and published in ready:
-                self._take_turn(published, self._intake.from_subscription)
+                self._take_turn(published, self._take_from_publisher)
             if not failing and (self._book.commit_due or self._intake.has_replies):
                 self._try_commit()
             if subscription and subscription.revive_if_dropped():
@@ -115,6 +115,14 @@ class Service:
 
     def _take_from_producer(self, frames: list[wire.Frame]) -> None:
         self._intake.from_producer(bytes(frames[0]), frames[1:])
+
+    def _take_from_publisher(self, frames: list[wire.Frame]) -> None:
+        subscription = self._sockets.subscription
+        if (token := wire.end_token(frames)) is None:
+            self._intake.from_subscription(frames)
+        elif subscription and token != subscription.last_confirmed:
+            self._intake.end_of_run(frames)
+            subscription.confirm(token)
 
     def _commit(self) -> None:
         """Store what was counted, then publish and acknowledge it. Raises StorageError."""

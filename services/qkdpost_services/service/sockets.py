@@ -71,6 +71,9 @@ class Sockets:
             return None
         socket = self._new(kind, largest_frame)
         socket.sndhwm, socket.linger = queued_out, _LINGER_MS
+        if kind == zmq.ROUTER:
+            # Else a peer that comes back under its routing id is ignored, for its dead connection.
+            socket.router_handover = True
         public = self._options.insecure or self._options.keys is not None
         self.addresses[name] = addresses.bind(socket, address, may_be_public=public)
         return socket
@@ -101,11 +104,18 @@ class Subscription:
         self.socket = socket
         self.events = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
         self.revive_at = float("inf")
+        self.last_confirmed: str | None = None
 
     def connect(self, address: str) -> None:
         self._address = address
         self.socket.subscribe(wire.RECORDS)
         addresses.connect(self.socket, address)
+
+    def confirm(self, token: str) -> None:
+        """Tell the publisher that its run was read to the end, in the one way that a SUB can."""
+        self.last_confirmed, topic = token, wire.RECEIPT + token.encode()
+        self.socket.subscribe(topic)
+        self.socket.unsubscribe(topic)
 
     def revive_if_dropped(self) -> bool:
         """Reconnect if libzmq has given up. Returns whether it had."""

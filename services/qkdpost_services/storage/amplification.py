@@ -3,6 +3,7 @@
 import os
 
 from qkdpost import InputError, toeplitz_hash
+from qkdpost.config.schema import whole_number
 from qkdpost.results import raw_bits
 from qkdpost.toeplitz import seed_digest
 from qkdpost_services.storage.ledger.seeds import SeedRegister
@@ -14,6 +15,7 @@ def amplify(key: bytes, seed: bytes, *, ledger: str | os.PathLike[str], block: i
     Raises InputError for a provisional, discarded, empty or misfitting block, a key whose size is
     not the block's, a short seed, or another seed than the block was first hashed under.
     """
+    block = whole_number("block", block)
     with SeedRegister(ledger) as register:
         result = register.hashable_block(block)
         key_bits, length = raw_bits(result), result["length_bits"]

@@ -1,14 +1,16 @@
 from itertools import islice
 
+import msgpack
 import numpy as np
 import pytest
 import zmq
 
 from qkdpost import InputError, QkdpostError
-from qkdpost_services import NoAnswer, Producer, Subscriber
+from qkdpost_services import LedgerReader, NoAnswer, Producer, Subscriber, amplify
 from qkdpost_services.clients.base import own_batches
+from qkdpost_simulators import LinkSimulator
 from support import make_config
-from support.service import PATIENCE, raw_socket, reply
+from support.service import PATIENCE, RunningService, batch_frames, raw_socket, reply
 
 
 def send_blocks(service, first, last, **options):
@@ -131,3 +133,53 @@ def test_a_producer_refuses_bad_arrays_before_it_sends(pulses, words, tmp_path_f
     address = f"ipc://{tmp_path_factory.mktemp('ipc')}/in"
     with pytest.raises(InputError, match=words), Producer(address, "s") as producer:
         producer.send(pulses, [0x80] * min(len(pulses), 2))
+
+
+def test_numpy_numbers_do_what_plain_ones_do(service):
+    send_blocks(service, 1, 300)
+    with LedgerReader(service.options["ledger"]) as ledger:
+        assert ledger.block(np.int64(2))["block"] == 2
+        with (
+            service.subscriber() as subscriber,
+            service.control(timeout=np.int8(PATIENCE)) as control,
+        ):
+            for kind in np.int64, np.uint64, np.int8:
+                for results in (
+                    ledger.blocks(kind(1)),
+                    control.blocks(kind(1)),
+                    subscriber.blocks(kind(1), timeout=kind(PATIENCE)),
+                ):
+                    assert ids(results, 299) == list(range(2, 301))
+            assert control.discard(np.int64(2), "why")["status"] == "discarded"
+        with pytest.raises(InputError, match="after = None: must be a whole number"):
+            next(ledger.blocks(None))
+
+
+def test_a_block_is_finalized_and_hashed_by_numpy_numbers(config_path, tmp_path):
+    config, ledger = make_config(), tmp_path / "l"
+    drawn = LinkSimulator(config, seed=1).draw(2_500_000)
+    with RunningService(config_path, ledger=ledger) as service:
+        with service.producer("s", timeout=np.int8(PATIENCE)) as producer:
+            producer.send(drawn.pulses, drawn.codes)
+        with service.control(timeout=np.inf) as control:
+            control.finalize(np.int64(1), np.uint32(190_000))
+    draw = np.random.default_rng(1).bytes
+    key, seed = draw(125_000), draw(250_000)
+    secret = amplify(key, seed, ledger=ledger, block=np.int64(1))
+    assert secret == amplify(key, seed, ledger=ledger, block=1) != b""
+    with pytest.raises(InputError, match="another seed"):
+        amplify(key, draw(250_000), ledger=ledger, block=np.uint8(1))
+
+
+def test_the_later_of_two_peers_with_one_routing_id_is_answered(service, context):
+    peers = []  # kept open, as the connection of a machine that lost power is
+    for seq in range(2):
+        producer, asker = raw_socket(context, zmq.DEALER), raw_socket(context, zmq.REQ)
+        peers += producer, asker
+        for socket, name in (producer, "ingest"), (asker, "control"):
+            socket.routing_id = b"bench"
+            socket.connect(service.options[name])
+        producer.send_multipart(batch_frames("s", seq, [seq], [0x80]))
+        assert reply(producer) == (b"ack", {"stream": "s", "next": seq + 1})
+        asker.send(msgpack.packb({"op": "status"}))
+        assert msgpack.unpackb(asker.recv())["records"] == seq + 1

@@ -6,7 +6,7 @@ import zmq
 import zmq.auth
 
 from qkdpost import InputError
-from qkdpost_services import ClientKeys, Publisher
+from qkdpost_services import ClientKeys, Publisher, Subscriber
 from qkdpost_services.transport import addresses, curve
 from support.service import FREE, PATIENCE, RunningService, batch_frames, raw_socket
 
@@ -89,6 +89,29 @@ def test_listed_hardware_is_heard_after_a_stranger_held_its_address(
         assert (
             "Block 1" in qkdpost_cli("close", "--control", service.options["control"], *pair).stdout
         )
+
+
+def test_clients_that_were_refused_are_served_once_their_key_is_listed(
+    keys, small_config, tmp_path
+):
+    late = keys["stranger"]
+    with (
+        closed_service(small_config, tmp_path, keys) as service,
+        Subscriber(service.options["publish"], service.options["control"], keys=late) as subscriber,
+        service.control(keys=late) as control,
+        service.producer("s", keys=late) as producer,
+    ):
+        for _ in range(4):  # the subscriber has two sockets
+            service.wait_for_log("client refused")
+        service.stop()
+        (tmp_path / "stranger.key").rename(tmp_path / "allowed" / "stranger.key")
+        service.start()
+        assert control.status()["records"] == 0
+        results = subscriber.blocks(timeout=PATIENCE)
+        for block in 1, 2:  # the first is fetched, and the second must be heard of
+            producer.send(range(100 * block, 100 * block + 100), [0x80] * 100)
+            producer.flush()
+            assert next(results)["block"] == block
 
 
 @pytest.mark.parametrize("option", ["--ingest", "--publish", "--control"])

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from qkdpost import InputError, Result
+from qkdpost.config.schema import whole_number
 from qkdpost_services.storage.ledger import schema
 from qkdpost_services.storage.ledger.totals import Totals
 
@@ -54,6 +55,7 @@ class LedgerReader:
 
     def block(self, block: int) -> Result:
         """One block's latest result."""
+        block = whole_number("block", block)
         for (text,) in self._query("SELECT result FROM blocks WHERE id = ?", block):
             result: Result = self._decode(text)
             return result
@@ -63,6 +65,7 @@ class LedgerReader:
 
     def blocks(self, after: int = 0) -> Iterator[Result]:
         """Every block with an id above `after`, in order."""
+        after = whole_number("after", after)
         # Page by page: a long read would keep the service's write-ahead log from being reused.
         while page := self.page(after):
             yield from page
@@ -72,7 +75,7 @@ class LedgerReader:
         """The next few blocks after an id."""
         page, size = [], 0
         query = "SELECT result FROM blocks WHERE id > ? ORDER BY id LIMIT ?"
-        for (text,) in self._query(query, after, PAGE_BLOCKS):
+        for (text,) in self._query(query, whole_number("after", after), PAGE_BLOCKS):
             page.append(self._decode(text))
             if (size := size + len(text)) > PAGE_BYTES:
                 break
