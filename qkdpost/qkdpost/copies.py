@@ -1,30 +1,15 @@
-"""Refusing detections that were counted before, under another stream id or other pulse numbers.
+"""Refusing detections that were counted before, under another stream id or other pulse numbers."""
 
-Where two copies overlap, one of them begins and one of them ends. So landmarks lie thick at both
-ends of what a log or a producer delivers, and thin in between, where they would cost speed.
-"""
-
-from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
 from qkdpost.engine import Engine
 from qkdpost.errors import InputError
-from qkdpost.landmarks import RUN, Indices, Landmark, find_landmarks
-from qkdpost.records import MISFIT, Batch, Codes, Pulses
+from qkdpost.landmarks import Landmark, Survey
+from qkdpost.records import MISFIT, Batch
 from qkdpost.results import Result
 
-_THINNING = 64
-"""Landmarks are spaced by their distance from the end, divided by this."""
-_WIDEST_SPACING = 2**15
-_HEAD_RECORDS, _TAIL_RECORDS = 2**22, 2**16
-_PERIOD, _WINDOW = 2**19, 2**16
-"""Beyond the head, only one window in each period is searched."""
-_LONGEST_BACKLOG = 512
-"""Small batches are searched together, once they hold this many records."""
-_BATCHES_KEPT, _OWN_KEPT = 1024, 4096
+_OWN_KEPT = 4096
 
 
 class Place(NamedTuple):
@@ -89,52 +74,7 @@ class _Delivery:
     counted_to: int
     """The stream's last pulse before it; -1 if there is none."""
     blocks_before: int
-    records: int = 0
-    searched: int = 0
-    recent: deque[tuple[Pulses, Codes]] = field(default_factory=lambda: deque(maxlen=_BATCHES_KEPT))
-    held: int = 0
-
-    def add(self, batch: Batch) -> None:
-        recent = self.recent
-        while recent and (
-            len(recent) == _BATCHES_KEPT or self.held - len(recent[0][0]) >= _TAIL_RECORDS
-        ):
-            self.held -= len(recent.popleft()[0])
-        recent.append((batch.pulses, batch.codes))
-        self.held += len(batch)
-        self.records += len(batch)
-
-    def last(self, count: int, *following: tuple[Pulses, Codes]) -> tuple[Pulses, Codes]:
-        """Up to `count` of the latest records, joined to those that follow."""
-        parts = deque(following)
-        for pulses, codes in reversed(self.recent):
-            parts.appendleft((pulses[-count:], codes[-count:]))
-            if (count := count - len(pulses)) <= 0:
-                break
-        return np.concatenate([p for p, _ in parts]), np.concatenate([c for _, c in parts])
-
-    def search(self, batch: Batch) -> list[Landmark] | None:
-        """The landmarks up to the end of the next batch. None if they can wait."""
-        begin, end = self.searched, self.records + len(batch)
-        if not len(batch) or end - begin < min(_LONGEST_BACKLOG, begin // _LONGEST_BACKLOG):
-            return None
-        in_one_period = begin // _PERIOD == (end - 1) // _PERIOD
-        if begin >= _HEAD_RECORDS and begin % _PERIOD >= _WINDOW and in_one_period:
-            return []
-        pulses, codes = self.last(self.records - begin + RUN - 1, (batch.pulses, batch.codes))
-
-        def spacing(index: Indices) -> Indices:
-            age = index + (end - len(pulses))
-            searched = (age < _HEAD_RECORDS) | (age % _PERIOD < _WINDOW)
-            return np.where(searched, np.minimum(age // _THINNING, _WIDEST_SPACING), 2**62)
-
-        return find_landmarks(pulses, codes, spacing)
-
-    def search_tail(self) -> list[Landmark]:
-        if not self.records:
-            return []
-        pulses, codes = self.last(_TAIL_RECORDS)
-        return find_landmarks(pulses, codes, lambda index: (len(pulses) - index) // _THINNING)
+    survey: Survey = field(default_factory=Survey)
 
 
 class Lookout:
@@ -149,7 +89,7 @@ class Lookout:
         self.spoilt: list[Spoilt] = []
         self.trusting = False
         self._delivery: _Delivery | None = None
-        self._found: list[Landmark] | None = None
+        self._found: list[Landmark] = []
         self._own: set[int] = set()  # seen since the last break
         self._refused: tuple[str, int, str] | None = None  # a stream, up to a pulse, and why
 
@@ -163,27 +103,26 @@ class Lookout:
             self.check_tail()
             counted_to, blocks = self._counted_to(batch.stream), self.engine.progress.blocks
             self._delivery = _Delivery(batch.stream, counted_to, blocks)
-        self._found = self._delivery.search(batch)
+        self._found = self._delivery.survey.search(batch.pulses, batch.codes)
         if self._found and (complaint := self._judge(self._delivery, self._found)):
             raise InputError(complaint)
 
     def remember(self, batch: Batch) -> None:
         """Note the batch that was last checked, now that the engine has it."""
-        if (delivery := self._delivery) is None or not len(batch):
+        if (delivery := self._delivery) is None or not len(batch.pulses):
             return
-        if not delivery.records and self.atlas.origin(batch.stream) is None:
+        if not delivery.survey.records and self.atlas.origin(batch.stream) is None:
             first = int(batch.pulses[0]) if delivery.counted_to < 0 else 0
             self.atlas.origins[batch.stream] = Origin(first, delivery.blocks_before)
-        delivery.add(batch)
-        if self._found is not None:
-            delivery.searched = delivery.records
+        delivery.survey.add(batch.pulses, batch.codes)
+        if self._found:
             self._learn(delivery, self._found)
 
     def check_tail(self) -> str | None:
         """Search the latest records closely. Returns the complaint, if they are a copy."""
         if (delivery := self._delivery) is None:
             return None
-        found = delivery.search_tail()
+        found = delivery.survey.search_tail()
         if (complaint := self._judge(delivery, found)) is None:
             self._learn(delivery, found)
         return complaint

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from qkdpost.landmarks import RUN, find_landmarks
+from qkdpost.landmarks import RUN, Survey, find_landmarks
 from qkdpost.records import ERROR, UNKNOWN
 from support import make_config
 from support.blocks import records
@@ -48,3 +48,18 @@ def test_plain_records_have_none():
 
 def test_records_that_put_every_run_up_do_not_flood_the_ledger():
     assert 0 < len(found(PULSES * np.uint64(256))) < len(PULSES) / 50
+
+
+@pytest.mark.parametrize("size", [1, 15, 1000])
+def test_a_survey_finds_the_same_in_any_batches(size):
+    def surveyed(size, end):
+        survey, marks = Survey(), set()
+        for start in range(0, end, size):
+            batch = PULSES[start : start + size], CODES[start : start + size]
+            marks |= set(survey.search(*batch))
+            survey.add(*batch)
+        return marks
+
+    whole, cut = surveyed(90_000, 90_000), surveyed(size, 90_000)
+    assert {mark for mark in whole if mark.pulse < PULSES[88_000]} <= cut <= whole
+    assert len(cut) > 100

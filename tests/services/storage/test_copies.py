@@ -167,10 +167,10 @@ def test_beyond_its_head_a_run_still_leaves_landmarks_but_few(tmp_path):
         for each in part("long", 0, 5_400_000, size=50_000):
             book.accept(each)
         pulses = [place.pulse for place in book.lookout.atlas.places.values()]
-    assert 300 < len(pulses) < 600
+    assert 400 < len(pulses) < 650
     late = PULSES.searchsorted([pulse for pulse in pulses if pulse >= PULSES[2**22]])
     assert len(late) > 1
-    assert (late % 2**19 < 2**16).all()
+    assert (late % 2**20 < 2**16).all()
 
 
 @pytest.mark.soak
