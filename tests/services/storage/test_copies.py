@@ -1,6 +1,8 @@
 """Detections that come again under another id or other pulse numbers never give a second key."""
 
 import random
+import sqlite3
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -142,6 +144,11 @@ def test_closed_blocks_of_a_copy_that_is_seen_late_are_discarded_and_announced(t
     assert printed[-2:] == blocks[1:]
     assert stored()[: len(before)] == before
 
+    (other := tmp_path / "other").mkdir()  # here the blocks are not yet stored when it is seen
+    count(other, part("original", 300_000, 1_000_000))
+    assert count(other, batches("copy", PULSES[kept], CODES[kept], 65_536))
+    assert stored(other / "ledger") == stored()
+
 
 def test_a_short_overlap_at_the_end_of_a_long_run_is_seen_from_either_side(tmp_path):
     long, short = part("long", 0, 4_600_000), part("short", 4_597_000, 4_700_000)
@@ -252,14 +259,36 @@ def test_a_service_knows_a_shifted_stream_after_another_stream_and_after_a_stop(
         with service.producer(stream) as producer:
             producer.send(PULSES[start:end] + np.uint64(shift), CODES[start:end])
 
+    def landmarks():
+        with closing(sqlite3.connect("ledger")) as db:
+            return db.execute("SELECT count(*) FROM landmarks").fetchone()[0]
+
     with RunningService("link.toml", ledger="ledger") as service:
         send("a", 0, 20_000)
         send("b", 20_000, 2_000_000)
         with pytest.raises(InputError, match="Number the pulses as before"):
             send("a", 0, 20_000, shift=int(PULSES[3000]))
         send("b", 20_000, 4_600_000)
+        before = landmarks()
         service.stop()
+        assert landmarks() > before + 100
         service.start()
         with pytest.raises(InputError, match="in stream 'b'"):
             send("c", 4_597_000, 4_600_000)
         assert service.status()["records"] == 4_600_000
+
+
+def test_a_publisher_that_starts_again_with_shifted_pulses_is_refused(context):
+    publisher, address = hardware(context)
+    with RunningService("link.toml", ledger="ledger", subscribe=address) as service:
+        publisher.recv()
+        parts = part("a", 0, 9000, size=9000) + part("a", 0, 9000, size=4500, shift=10**7)
+        for each in parts:
+            publisher.send_multipart(batch_frames(each.stream, each.seq, each.pulses, each.codes))
+        assert service.wait_until(lambda status: status["bad_messages"] == 2)["records"] == 9000
+
+
+def test_a_copy_is_placed_rightly_among_the_largest_pulse_numbers(tmp_path):
+    count(tmp_path, part("a", 0, 9000, shift=2**63))
+    assert f"up to pulse {PULSES[8999]}." in count(tmp_path, part("b", 0, 9000))
+    assert not count(tmp_path, part("b", 9000, 10_000))
