@@ -34,8 +34,11 @@ _LIKELY = 5
 _RECOVERED = 0.97
 """The share of its efficiency at which a detector counts as recovered."""
 
-_PAIRS = 256
-"""A bound waits until a detector has had the short gaps that this many clicks would give it."""
+_CAUTION = 8
+"""After n clicks, a bound lies so far beyond the shortest gap that it costs 8/√n of the clicks.
+
+A recovery that is still too faint to be seen shrinks at the same pace.
+"""
 
 _WEAK_COST = 0.25
 """In mean spacings: the most that is held off for a weak detector, merely for want of clicks."""
@@ -99,7 +102,7 @@ class DeadTime:
         if not self.measured:
             self.ps = self._stated_ps
             return
-        edge = bound = max(stated + 1, *map(self._bound, range(len(self._own))))
+        edge = alive = max(stated + 1, self._bound(caution=0))
         while True:
             if (rest := lack[edge:]).max(initial=0) > _SURE:
                 start, width = np.unravel_index(rest.argmax(), rest.shape)
@@ -108,15 +111,19 @@ class DeadTime:
                 edge += int(_WIDTHS[near.argmax()])
             else:
                 break
-        if edge > bound:  # a gradual recovery goes on for longer than it can be seen
-            edge += _OCTAVE // 4
-        self.ps = float(_EDGES_PS[min(edge, _BINS)])
+        # A gradual recovery goes on for longer than it can be seen.
+        seen_ps = _EDGES_PS[min(edge, _BINS)]
+        recovered_ps = seen_ps + (seen_ps - _EDGES_PS[alive]) / 2
+        self.ps = float(max(recovered_ps, _EDGES_PS[self._bound(_CAUTION)]))
 
-    def _bound(self, detector: int) -> int:
-        """The edge below which the detector has clicked twice often enough to be alive there."""
+    def _bound(self, caution: float) -> int:
+        """The edge below which each detector has clicked twice often enough to be alive there."""
+        return max(self._own_bound(detector, caution) for detector in range(len(self._own)))
+
+    def _own_bound(self, detector: int, caution: float) -> int:
         below = self._own[detector].cumsum()
         share = below[-1] / self._clicks
-        needed = min(math.ceil(_PAIRS * share**2), below[-1])
+        needed = min(max(caution * math.sqrt(self._clicks) * share**2, 1), below[-1])
         edge = int(below.searchsorted(needed)) + 1
         if self._only_tests[detector] and needed <= 1:
             # Such a detector may take a million clicks to show one short gap. As long as chance
@@ -140,12 +147,14 @@ def _lack_of_pairs(pairs: Table) -> Table:
     sums = np.cumsum([same, after_own, its_clicks - same, after_others], axis=1)
     sums = np.pad(sums, ((0, 0), (1, 0), (0, 0)))
     starts = np.flatnonzero(after_own.any(axis=1))
-    starts = np.arange(starts.min(initial=_BINS), starts.max(initial=0) + 1)
+    starts = np.arange(max(0, starts.min(initial=_BINS) - _WIDTHS[-1]), starts.max(initial=0) + 1)
     ends = np.minimum(starts[:, None] + _WIDTHS, _BINS)
     a, own, b, others = sums[:, ends] - sums[:, starts, None]
     evidence = _fit(a, own) + _fit(b, others) - _fit(a + b, own + others)  # a G-test
     lack = np.zeros((_BINS, len(_WIDTHS)))
-    lack[starts] = (evidence * (a * others < _RECOVERED * b * own)).max(axis=2)
+    evidence *= a * others < _RECOVERED * b * own
+    # Alone, or all together. Chance gives each detector under one nat.
+    lack[starts] = np.maximum(evidence.max(axis=2), evidence.sum(axis=2) - pairs.shape[1])
     return lack
 
 

@@ -261,6 +261,11 @@ def test_probes_just_before_the_pulses_that_click_get_a_warning(tmp_path):
     assert run.sift(tmp_path)[-1].warnings == (DROPPED,)
 
 
+def test_afterpulses_between_a_slow_lasers_gates_are_no_probes(tmp_path):
+    run = bench(gain=0.02, period_ps=100_000, gate_ps=1000, dead_time_ns=20)[0]
+    assert sifted(with_dead_time(run, 20, afterpulses=0.1), tmp_path)[1]["warnings"] == []
+
+
 def test_light_that_comes_in_bursts_is_no_probe(tmp_path):
     run = bench(200_000, dead_time_ns=5)[0]
     run = replace(run, tags=run.tags[run.tags.times // 200_000 % 5 == 0])
