@@ -6,6 +6,7 @@ import secrets
 import sqlite3
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
@@ -51,6 +52,9 @@ class Ledger(LedgerReader):
         self.id: str = self._state("id")
 
     def _connect(self) -> sqlite3.Connection:
+        # SQLite would make it 0644 at most, and gives its -wal and -shm the same mode.
+        with suppress(OSError):
+            self.path.resolve().touch(0o664, exist_ok=False)
         db = schema.connect(self.path, "mode=rwc", patience=1)
         with schema.refusing(self.path):
             db.execute("PRAGMA journal_mode = WAL")
