@@ -49,7 +49,7 @@ def test_the_first_run_ends_in_a_key_length_and_the_bits_that_it_counted(run):
     assert 0.02 < np.mean(alice != bob) < 0.03
 
 
-def test_a_trimmed_copy_is_counted_again_unless_it_is_given_the_old_stream(run):
+def test_a_trimmed_copy_is_refused_unless_it_is_given_the_old_stream(run):
     run("qkdpost init")
     run(
         "qkdpost simulate --config link.toml --detections 3e4 --seed 1 "
@@ -65,8 +65,8 @@ def test_a_trimmed_copy_is_counted_again_unless_it_is_given_the_old_stream(run):
 
     [whole] = new_blocks("bob.ptu")
     assert new_blocks(f"trimmed --format swabian --stream {whole['stream']}") == []
-    [again] = new_blocks("trimmed --format swabian")
-    assert again["segments"][0][0] < whole["segments"][-1][1]
+    with pytest.raises(AssertionError, match=f"counted before, in stream '{whole['stream']}'"):
+        new_blocks("trimmed --format swabian")
 
 
 def test_the_sift_table_that_init_writes_as_a_comment_is_the_guides(run):
