@@ -14,8 +14,8 @@ from qkdpost import Batch, Config, Engine, InputError
 from qkdpost.config.block import BlockRule
 from qkdpost.config.channel import ChannelSettings
 from qkdpost.config.link import Link
-from qkdpost.records import ERROR, UNKNOWN, in_key_basis
-from qkdpost.results import Result
+from qkdpost.records import ERROR, MISFIT, UNKNOWN, in_key_basis
+from qkdpost.results import Result, cautions
 from qkdpost.sifting import Pattern, Sifter
 from qkdpost.sifting.states import BIT, Slots
 from qkdpost.timetags import open_tags
@@ -67,6 +67,7 @@ TAG_SCENARIOS = (
         "tags-dead-time", Bench(receiver="passive", dead_time_ns=2000), detections=2_000_000
     ),
     TagScenario("tags-fading", Bench(fade=0.235, fade_after=20_000), detections=1_000_000),
+    TagScenario("tags-probes", Bench(dead_time_ns=200, probes=0.005)),
 )
 
 
@@ -142,7 +143,7 @@ def sift_scenario(config: Config, seed: int, scenario: TagScenario) -> SiftedBlo
     if (result := engine.close()) is None:
         return SiftedBlock(None, None, stop)
     misfit = [result["misfit"]] if "misfit" in result else []
-    notes = dict.fromkeys([*misfit, *result["warnings"], *stop])
+    notes = dict.fromkeys(each.removeprefix(MISFIT) for each in [*misfit, *cautions(result), *stop])
     return SiftedBlock(result, bench.truth(origins, batches).of(result["segments"]), tuple(notes))
 
 

@@ -26,6 +26,8 @@ def test_an_honest_receiver_gives_most_of_its_secret_bits_and_no_alarm(name):
     assert 0.75 * allowed < length <= allowed
     assert block.truth.key_bits == sum(block.result["counts"]["key"]["detections"])
     assert block.notes == ()
+    # The key's own errors: misalignment, and half of the afterpulses that fall in a gate.
+    assert block.result["error_rate"] == pytest.approx(0.005 + 0.005 / 4, rel=0.1)
 
 
 def test_two_resent_photons_show_in_the_test_basis():
@@ -69,6 +71,12 @@ def test_unwatched_it_gave_too_long_a_key_of_81_percent_ones_with_no_warning(mon
     assert block.truth.entropy / block.truth.key_bits == pytest.approx(0.71, abs=0.02)  # h(0.81)
     assert length > 1.1 * allowed
     assert block.notes == ()
+
+
+def test_probes_tell_eve_something_in_spite_of_the_hold_off_and_get_a_warning():
+    block, _, _ = sifted("probes")
+    assert block.truth.entropy < block.truth.key_bits - 100
+    assert any("between the gates" in note for note in block.notes)
 
 
 def test_a_run_that_sift_refuses_gives_no_length_and_says_why():

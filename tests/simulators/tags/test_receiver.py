@@ -96,6 +96,13 @@ def test_an_active_receiver_measures_all_photons_of_a_pulse_in_the_basis_of_its_
     assert np.array_equal(run.bob & BASIS > 0, run.bob_bases[run.pulses])
 
 
+def test_the_papers_printed_misalignment_counts_the_photons_that_bob_misses_too():
+    channel = {"misalignment": 0.005, "misalignment_term": "channel", "detector_efficiency": 0.1}
+    run = record(channel=channel, receiver="active")
+    difference = (run.pattern[run.pulses] ^ run.bob) & (BASIS | BIT)
+    assert_share(difference[difference & BASIS == 0] == BIT, 0.05)
+
+
 def test_two_resent_photons_seldom_reach_the_weak_arm_alone():
     link, attack = {"key_basis_probability": 0.9}, InterceptResend(basis="key", photons=2)
     run = record(link=link, attack=attack, receiver=None)

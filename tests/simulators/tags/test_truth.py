@@ -84,6 +84,13 @@ def test_a_click_that_is_sifted_out_tells_nothing_but_carries_the_chain_on():
     assert after.entropy == pytest.approx(N, abs=5)
 
 
+def test_chains_of_odd_and_even_length_both_give_their_last_bit_away():
+    pulses = interleaved(*(PLACES * 50 + 8 * step for step in range(4)))
+    bits = interleaved(COINS, OTHER_COINS, COINS, 1 - COINS)
+    key = whole(pulses, bits, bases=[KEY, ONLY_BOB_IN_KEY, KEY, KEY])
+    assert key.entropy == pytest.approx(N, abs=5)
+
+
 @pytest.mark.parametrize(("active", "secret"), [(True, 0), (False, N)])
 def test_a_test_outcome_gives_the_next_bit_away_if_the_bases_share_detectors(active, secret):
     pulses, errors = interleaved(PLACES * 50, PLACES * 50 + 5), interleaved(OTHER_COINS, 0 * COINS)
