@@ -1,14 +1,16 @@
 """The bounds, beside the Rust of the PyPI package qkd 0.2.0 computing Lim et al. 2014."""
 
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import qkd
 from qkd import _core
 
 from harness import Row, best_seconds
-from qkdpost import Counts, key_length
+from qkdpost import METHODS, Counts, key_length, results
 from qkdpost.bounds.methods import evaluate
+from qkdpost.bounds.price_lists import page
 from qkdpost.bounds.terms import Observed
 from qkdpost.bounds.weights import Source
 from qkdpost.results import bound_inputs
@@ -41,6 +43,28 @@ def _peer_link():
 
 def _repeated(job, times):
     return lambda: [job() for _ in range(times)]
+
+
+def _renyi() -> list[Row]:
+    def without():
+        with patch.object(results, "METHODS", tuple(set(METHODS) - {"renyi"})):
+            return _repeated(partial(key_length, COUNTS), REPEATS)()
+
+    def first_block(counts):
+        page.cache_clear()
+        return key_length(counts)
+
+    others, every = best_seconds(
+        without, _repeated(partial(key_length, COUNTS), REPEATS), rounds=15
+    )
+    tolerant = COUNTS.replace(intensity_tolerance=0.01, errors_disclosed=True)
+    first, slowest = best_seconds(partial(first_block, COUNTS), partial(first_block, tolerant))
+    others, every = 1e6 * others / REPEATS, 1e6 * every / REPEATS
+    return [
+        Row("one block with `renyi`", every, "µs", "without it", others, most_ratio=1.1),
+        Row("a link's first block", first, "s", most_ratio=0.5),
+        Row("the same with a tolerance and errors disclosed", slowest, "s", most_ratio=0.5),
+    ]
 
 
 def measure() -> list[Row]:
@@ -82,4 +106,5 @@ def measure() -> list[Row]:
         Row("every method, one block", block_us, "µs", core, core_us, most_ratio=100),
         Row("the same", block_us, "µs", run, public_us, most_ratio=100),
         Row("the same with `intensity_tolerance`", 1e3 * worst_case, "ms"),
+        *_renyi(),
     ]

@@ -47,7 +47,9 @@ def rate_by_scipy(problem: Problem) -> float:
 
 def measure() -> list[Row]:
     each = best_seconds(*(partial(optimize, on_the_papers_channel(m)) for m in METHODS), rounds=3)
-    seconds, slowest = max(zip(each, METHODS, strict=True))
+    times = dict(zip(METHODS, each, strict=True))
+    priced = times.pop("renyi")
+    slowest = max(times, key=times.__getitem__)
     usual = on_the_papers_channel("guarded")
     command = [sys.executable, "-m", "qkdpost_services", *COMMAND.split()]
     ours, scipys, whole = best_seconds(
@@ -57,7 +59,13 @@ def measure() -> list[Row]:
     )
     peer = "SciPy's differential evolution"
     return [
-        Row(f"Plan 3 intensities, slowest method ({slowest})", seconds, "s", most_ratio=1),
+        Row(
+            f"Plan 3 intensities, slowest other method ({slowest})",
+            times[slowest],
+            "s",
+            most_ratio=1,
+        ),
+        Row("Plan 3 intensities, renyi", priced, "s", most_ratio=10),
         Row("`qkdpost optimize`, with Python's start", whole, "s", most_ratio=1),
         Row("Plan 3 intensities, guarded", ours, "s", peer, scipys),
         Row(

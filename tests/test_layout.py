@@ -20,7 +20,7 @@ LIVE = {"zmq", "socket", "select", "threading", "multiprocessing", "asyncio", "t
 ROOMS = {
     "qkdpost": """
         __init__ logs sifting copies landmarks engine formats blocks streams
-        settlement breakdown results fit correction reasons
+        settlement breakdown explanation results fit correction reasons
         sources bounds counts records timetags config toeplitz text chance memory errors
     """,
     "qkdpost_simulators": """

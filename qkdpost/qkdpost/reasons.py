@@ -1,5 +1,7 @@
 """Why a length is 0, in a user's words, and what to try next."""
 
+import math
+
 from qkdpost.bounds.terms import Bound, Fault
 from qkdpost.counts import Counts
 
@@ -30,6 +32,7 @@ _FAULTS = {
         "The errors do not fit the configured intensities: they put the single-photon error rate "
         "at or below 0. Check the intensities, their order and their probabilities."
     ),
+    Fault.NO_LIST: "No valid price list was found for these settings. Use another method.",
     Fault.SAMPLING: (
         "This bound's sampling term is not defined for so large an eps_sec at this block size. "
         "Use a smaller eps_sec, or the joint method."
@@ -39,6 +42,7 @@ _FAULTS = {
 _INTENSITY_RULES = {
     "lim2014": "lim2014 needs a brightest intensity above the sum of the other two. Use guarded.",
     "one-decoy": "one-decoy needs both intensities above 0. Use a weak decoy, not a vacuum.",
+    "renyi": "With two intensities, renyi needs a decoy of at least a fifth of the signal.",
 }
 
 MARGINS_OVERLAP = (
@@ -48,6 +52,9 @@ MARGINS_OVERLAP = (
 NEEDS_KEY_ERRORS = (
     "A final one-decoy length needs the key basis's errors per intensity. "
     "Report them with the leak (key.errors in a counts file)."
+)
+RENYI_GIVES_MORE = (
+    "The renyi method would give clearly more key, but has not been peer reviewed: docs/theory.md."
 )
 KEY_LOOKS_UNFLAGGED = (
     "The key basis shows no errors at all, and the test basis many. If the key's outcomes are "
@@ -81,10 +88,11 @@ def no_key(method: str, bound: Bound, counts: Counts) -> str:
         return f"The single-photon error rate could be 50% or more. {_advice(counts)}"
     if fault:
         return _FAULTS[fault]
-    entropy = float(bound.entropy)
+    entropy, phase_error = float(bound.entropy), float(bound.phase_error)
+    because = "" if math.isnan(phase_error) else f" (phase error up to {phase_error:.1%})"
     return (
         f"Only {entropy if entropy > 0 else 0:,.0f} of the {counts.key_bits:,} raw bits are "
-        f"provably secret (phase error up to {float(bound.phase_error):.1%}), and error "
+        f"provably secret{because}, and error "
         f"correction and the proof cost {float(bound.cost):,.0f}. {_advice(counts)}"
     )
 

@@ -10,12 +10,16 @@ import numpy as np
 from qkdpost import correction, fit, reasons
 from qkdpost.bounds import w_sequence
 from qkdpost.bounds.methods import evaluate
-from qkdpost.bounds.terms import Bound, Floats, Observed
+from qkdpost.bounds.terms import Bound, Fault, Floats, Observed
 from qkdpost.bounds.tolerance import margins_apart, worst_case
 from qkdpost.bounds.weights import Source
 from qkdpost.config.security import METHODS, Security, default_method, unfit
 from qkdpost.counts import Counts
 from qkdpost.records import MISFIT
+
+_NOT_FOR_THE_LINK = (Fault.INTENSITIES, Fault.NO_LIST)
+_CLEARLY_MORE = 1.05, 256
+"""A factor, and a number of bits beyond it."""
 
 
 class MethodResult(TypedDict):
@@ -57,7 +61,7 @@ def key_length(counts: Counts, method: str | None = None) -> Result:
     """
     chosen = Security(method=method).method or default_method(len(counts.intensities))
     source, seen, tolerance = bound_inputs(counts)
-    bounds = _all_bounds(counts, source, seen, tolerance)
+    bounds = all_bounds(counts, source, seen, tolerance)
     methods = _side_by_side(counts, bounds)
     result = Result(
         block=None,
@@ -132,8 +136,8 @@ def cautions(result: Result) -> list[str]:
     found = [misfit] if misfit and misfit != result.get("reason") else []
     if method in ("IV", "best-of-four") and not result["methods"][method]["covered"]:
         found.append(
-            f"This length is above the joint bound's, and {method} can give too long a key "
-            "(docs/theory.md). Use guarded."
+            f"This length is above the joint and renyi bounds', and {method} can give too long a "
+            "key (docs/theory.md). Use guarded."
         )
     warnings = [text for text in result["warnings"] if text != f"{MISFIT}{misfit}"]
     # Only a reported leak or flagged key errors can be in doubt.
@@ -145,6 +149,25 @@ def cautions(result: Result) -> list[str]:
             found.append(reasons.KEY_LOOKS_UNFLAGGED)
         found += correction.doubts(counts)  # an older ledger's results lack these
     return list(dict.fromkeys(found + warnings))
+
+
+def is_covered(result: Mapping[str, Any], method: str) -> bool:
+    """A result from before `renyi` had nothing to compare two intensities with."""
+    methods = result["methods"]
+    incomparable = "renyi" not in methods and len(result["counts"]["intensities"]) == 2
+    return incomparable or bool(methods[method]["covered"])
+
+
+def clearly_more(length: int, other: int) -> bool:
+    factor, bits = _CLEARLY_MORE
+    return length > factor * other + bits
+
+
+def hint(result: Mapping[str, Any]) -> str | None:
+    """That `renyi` would give clearly more, where it would. Older ledgers' results lack it."""
+    more = result["methods"].get("renyi", {}).get("length_bits", 0)
+    worthwhile = "misfit" not in result and clearly_more(more, result["length_bits"])
+    return reasons.RENYI_GIVES_MORE if worthwhile else None
 
 
 def w_sequence_of(counts: Counts) -> list[list[float]]:
@@ -175,7 +198,7 @@ def _sorted_source(mu: tuple[float, ...], p: tuple[float, ...]) -> tuple[list[in
     return order, Source(np.take(mu, order), np.take(p, order))
 
 
-def _all_bounds(
+def all_bounds(
     counts: Counts, source: Source, seen: Observed, tolerance: Floats
 ) -> dict[str, Bound]:
     usable = [name for name in METHODS if not _obstacle(name, counts)]
@@ -193,9 +216,16 @@ def _side_by_side(counts: Counts, bounds: dict[str, Bound]) -> dict[str, MethodR
         else no_length(_obstacle(name, counts) or reasons.MARGINS_OVERLAP)
         for name in METHODS
     }
-    for entry in methods.values():
-        entry["covered"] = entry["length_bits"] <= methods["joint"]["length_bits"]
+    if (most := covering_length(bounds)) is not None:
+        for entry in methods.values():
+            entry["covered"] = entry["length_bits"] <= most
     return methods
+
+
+def covering_length(bounds: Mapping[str, Bound]) -> int | None:
+    """The longest key that a proof for live streams secures. None if neither applies."""
+    own = (bounds[name] for name in ("joint", "renyi") if name in bounds)
+    return max((int(b.length) for b in own if int(b.fault) not in _NOT_FOR_THE_LINK), default=None)
 
 
 def _obstacle(method: str, counts: Counts) -> str | None:

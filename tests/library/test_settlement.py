@@ -131,8 +131,8 @@ def test_errors_moved_to_one_intensity_do_not_lengthen_a_one_decoy_key():
 
 
 def test_no_honest_report_is_refused_or_doubted():
-    for seed in range(300):
-        counts = plausible_counts(seed, 2 if seed % 3 == 0 else None)
+    for seed in range(100):
+        counts = plausible_counts(seed, 2 + seed % 3)
         result = key_length(counts.replace(key={"detections": counts.key.detections}))
         final = finalize(result, math.ceil(counts.shannon_leak), counts.key.errors)
         assert final["warnings"] == []

@@ -6,8 +6,8 @@ from functools import cache
 
 import numpy as np
 
-from qkdpost.bounds import chau_ng, joint, lim2014, one_decoy
-from qkdpost.bounds.terms import Bound, Fault, Floats, Mask, Observed, dot, require
+from qkdpost.bounds import chau_ng, joint, lim2014, one_decoy, renyi
+from qkdpost.bounds.terms import Bound, Fault, Faults, Floats, Mask, Observed, dot, require
 from qkdpost.bounds.weights import Source
 from qkdpost.config.security import METHODS, unfit
 from qkdpost.errors import InputError, show, suggest
@@ -30,12 +30,7 @@ def evaluate(methods: Iterable[str], source: Source, seen: Observed) -> dict[str
     with np.errstate(all="ignore"):
         decoy_proof = one_decoy if len(source.mu) == 2 else joint
         key_photons = cache(lambda: decoy_proof.vacuum_and_single_photons(source, seen))
-        shared_fault = require(
-            {
-                Fault.IMPOSSIBLE: _possible(source, seen, key_photons),
-                Fault.NO_DETECTIONS: (seen.key_bits > 0) & (seen.s > 0),
-            }
-        )
+        shared_fault = _shared_fault(seen, _possible(source, seen, key_photons))
         margin = _rounding_margin(source, seen)
 
         bounds = chau_ng.bounds(needed & chau_ng.CHI.keys(), source, seen)
@@ -43,18 +38,32 @@ def evaluate(methods: Iterable[str], source: Source, seen: Observed) -> dict[str
             bounds["lim2014"] = lim2014.bound(source, seen)
         for name in needed & {"joint", "one-decoy"}:
             bounds[name] = decoy_proof.bound(source, seen, key_photons())
-        for name, raw in bounds.items():
-            bounds[name] = replace(
-                raw,
-                entropy=np.minimum(raw.entropy, seen.key_bits) - margin,
-                fault=np.maximum(raw.fault, shared_fault),
-            )
+        bounds = {name: _checked(raw, seen, shared_fault, margin) for name, raw in bounds.items()}
+        if "renyi" in needed:
+            raw = renyi.bound(source, seen, np.zeros(len(source.mu)))
+            bounds["renyi"] = _checked(raw, seen, shared_fault)
         if "guarded" in names:
             bounds["guarded"] = _shorter(*(bounds[part] for part in _PARTS["guarded"]))
     return {name: bounds[name] for name in names}
 
 
 _PARTS = {"guarded": ("best-of-four", "joint")}
+
+
+@np.errstate(all="ignore")
+def renyi_within(source: Source, tolerance: Floats, seen: Observed, possible: Mask) -> Bound:
+    """`renyi`, whose lists hold for all intensities within the tolerance at once."""
+    return _checked(renyi.bound(source, seen, tolerance), seen, _shared_fault(seen, possible))
+
+
+def _shared_fault(seen: Observed, possible: Mask) -> Faults:
+    detected = (seen.key_bits > 0) & (seen.s > 0)
+    return require({Fault.IMPOSSIBLE: possible, Fault.NO_DETECTIONS: detected})
+
+
+def _checked(raw: Bound, seen: Observed, fault: Faults, margin: Floats | float = 0) -> Bound:
+    entropy = np.minimum(raw.entropy, seen.key_bits) - margin
+    return replace(raw, entropy=entropy, fault=np.maximum(raw.fault, fault))
 
 
 def _possible(

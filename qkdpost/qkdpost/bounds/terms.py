@@ -70,9 +70,10 @@ class Fault(IntEnum):
     DENOMINATOR = 4
     NO_TEST_ERRORS = 5
     NO_SINGLE_PHOTONS = 6
-    INTENSITIES = 7
-    NO_DETECTIONS = 8
-    IMPOSSIBLE = 9
+    NO_LIST = 7
+    INTENSITIES = 8
+    NO_DETECTIONS = 9
+    IMPOSSIBLE = 10
 
 
 Faults = NDArray[np.int8]
@@ -98,6 +99,7 @@ class Bound:
     cost: Floats
     """What error correction and the proof's own terms take from them."""
     phase_error: Floats
+    """NaN for `renyi`, which has none."""
     fault: Faults
     single_photon_error: Floats | None = None
     """An upper bound, in the test basis."""
@@ -114,7 +116,7 @@ class Bound:
         bits = self.entropy - self.cost
         return np.where((self.fault == 0) & np.isfinite(bits), bits, -np.inf)
 
-    @property
+    @cached_property
     def length(self) -> Floats:
         """The secure length: whole, and at least 0."""
         return np.floor(np.maximum(self.bits, 0))

@@ -12,9 +12,10 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qkdpost.bounds.methods import evaluate
+from qkdpost.bounds.methods import evaluate, renyi_within
 from qkdpost.bounds.terms import Bound, Fault, Floats, Mask, Observed
 from qkdpost.bounds.weights import Source
+from qkdpost.config.security import default_method
 
 _GRID_POINTS_PER_AXIS = {2: 25, 3: 9, 4: 5, 5: 4, 6: 3}
 _MAX_STEPS = 200
@@ -35,9 +36,15 @@ def worst_case(
     box = _Box(source, tolerance, seen)
     grid = _grid(len(source.mu))
     worst = {}
-    for name, bits in box.bits(methods, grid).items():
-        point = _descend(box, name, grid[:, bits.argmin()], bits.min())
+    searched = [name for name in methods if name != "renyi"]
+    # Any method tells at which points the counts are possible.
+    on_grid = box.bits(searched or [default_method(len(source.mu))], grid)
+    for name in searched:
+        point = _descend(box, name, grid[:, on_grid[name].argmin()], on_grid[name].min())
         worst[name] = evaluate([name], box.source_at(point), seen)[name]
+    if "renyi" in methods:
+        possible = np.asarray(next(iter(on_grid.values())).min() < np.inf)
+        worst["renyi"] = renyi_within(source, tolerance, seen, possible)
     return worst
 
 

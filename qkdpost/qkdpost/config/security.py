@@ -6,7 +6,18 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from qkdpost.config.schema import Number, Settings, choose
 
-METHODS = ("I", "II", "III", "IV", "best-of-four", "joint", "guarded", "lim2014", "one-decoy")
+METHODS = (
+    "I",
+    "II",
+    "III",
+    "IV",
+    "best-of-four",
+    "joint",
+    "guarded",
+    "lim2014",
+    "one-decoy",
+    "renyi",
+)
 """Every method's name, in the order that results list them."""
 
 
@@ -44,7 +55,7 @@ def unfit(method: str, intensities: int) -> str | None:
     elif method == "lim2014":
         needs, fits = "exactly 3", intensities == 3
     else:
-        needs, fits = "3 or more", intensities >= 3
+        needs, fits = "3 or more", intensities >= 3 or method == "renyi"
     if fits:
         return None
     return (

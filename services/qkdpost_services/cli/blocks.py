@@ -45,21 +45,23 @@ _FROM_COUNTS = ("leak_bits", "eps_sec", "eps_cor")
 
 def _print_csv(results: Iterable[Result]) -> None:
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    lengths = [f"length_{name}" for name in METHODS]
-    writer.writerow(
-        [*_PLAIN, "records", "key_bits", *_FROM_COUNTS, *lengths, "segments", "reason", "warnings"]
-    )
+    # `renyi` comes last, so that programs which read the other columns by place still find them.
+    *titles, renyi_title = (f"length_{name}" for name in METHODS)
+    texts = "segments", "reason", "warnings"
+    writer.writerow([*_PLAIN, "records", "key_bits", *_FROM_COUNTS, *titles, *texts, renyi_title])
     for result in results:
         counts, methods = result["counts"], result["methods"]
+        *lengths, renyi = (methods[m]["length_bits"] if m in methods else None for m in METHODS)
         cells = [
             *(result.get(key) for key in _PLAIN),
             result["records"],
             raw_bits(result),
             *(counts[key] for key in _FROM_COUNTS),
-            *(methods[name]["length_bits"] if name in methods else None for name in METHODS),
+            *lengths,
             json.dumps(result["segments"]),
             result.get("reason"),
             " ".join(result["warnings"]),
+            renyi,
         ]
         writer.writerow(map(_as_text, cells))
 

@@ -3,19 +3,29 @@ from pathlib import Path
 import click
 
 from qkdpost import METHODS, key_length, read_counts
+from qkdpost.explanation import price_list
 from qkdpost_services.cli.options import METHOD, json_option
 from qkdpost_services.console.display import print_one
+from qkdpost_services.console.price_list import print_price_list
 from qkdpost_services.console.terminal import print_json
 
 
 @click.command("keylength")
 @click.argument("counts", type=click.Path(dir_okay=False, allow_dash=True, path_type=Path))
 @click.option("--method", type=METHOD, help=f"The length that counts: {', '.join(METHODS)}.")
+@click.option("--explain", is_flag=True, help="Show renyi's price list, and the sum that it gives.")
 @json_option
-def command(counts: Path, method: str | None, as_json: bool) -> None:
+def command(counts: Path, method: str | None, explain: bool, as_json: bool) -> None:
     """Compute every method's key length from a COUNTS file (JSON; - is standard input).
 
     The length that counts is guarded's, or one-decoy's with two intensities. It is provisional
     unless the file holds leak_bits.
     """
-    (print_json if as_json else print_one)(key_length(read_counts(counts), method))
+    block = read_counts(counts)
+    result = key_length(block, method)
+    if as_json:
+        print_json({**result, "price_list": price_list(block)} if explain else result)
+        return
+    print_one(result)
+    if explain:
+        print_price_list(result, price_list(block))

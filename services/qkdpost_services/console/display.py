@@ -8,7 +8,7 @@ from rich.text import Text
 
 from qkdpost import METHODS, Result
 from qkdpost.config.security import unfit
-from qkdpost.results import cautions, raw_bits
+from qkdpost.results import cautions, hint, is_covered, raw_bits
 from qkdpost_services.console.terminal import console, print_json
 
 _SHORT = {"best-of-four": "best-of-4"}
@@ -28,6 +28,7 @@ class BlockTable:
         self._console = console()
         self._heading: list[str] = []
         self._notes: list[str] = []
+        self._hinted = False
 
     def add(self, result: Result) -> None:
         rate = result["error_rate"]
@@ -64,8 +65,11 @@ class BlockTable:
 
     def _print_notes(self, result: Result) -> None:
         notes = _notes(result)
-        if not all(entry["covered"] for entry in result["methods"].values()):
-            notes.append("* not covered: longer than the joint bound allows")
+        if not all(is_covered(result, name) for name in result["methods"]):
+            notes.append("* not covered: longer than the joint and renyi bounds allow")
+        if not self._hinted and (more := hint(result)):
+            self._hinted = True
+            self._print(self._indented(more), "dim")
         for text in notes:
             if text not in self._notes:  # the same words under every block would bury the table
                 self._print(self._indented(text), "yellow")
@@ -116,12 +120,14 @@ def print_one(result: Result) -> None:
             name,
             f"{entry['length_bits']:,}",
             *("-" if value is None else f"{value:.3%}" for value in rates),
-            "yes" if entry["covered"] else "NO",
+            "yes" if is_covered(result, name) else "NO",
             style="bold" if name == method else None,
         )
     out.print(table)
     for text in _notes(result):
         out.print(f"\n{text}", style="yellow")
+    if more := hint(result):
+        out.print(f"\n{more}")
 
 
 def _others(result: Result) -> list[str]:
@@ -131,8 +137,8 @@ def _others(result: Result) -> list[str]:
 
 
 def _length(result: Result, method: str) -> str:
-    entry = result["methods"][method]
-    return f"{'' if entry['covered'] else '*'}{entry['length_bits']:,}"
+    bits = result["methods"][method]["length_bits"]
+    return f"{'' if is_covered(result, method) else '*'}{bits:,}"
 
 
 def _notes(result: Result) -> list[str]:

@@ -8,6 +8,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from qkdpost.results import is_covered
 from qkdpost_services.dashboard import readings
 from qkdpost_services.dashboard.readings import Block, StatusMap
 
@@ -75,8 +76,8 @@ class _Service(Collector):
 
 def _last_block(block: Block) -> Iterator[Metric]:
     yield _gauge("last_block_key_bits", "The last block's length.", block["length_bits"])
-    covered = block["methods"][block["method"]]["covered"]
-    yield _gauge("last_block_covered", "1 if that is at most the joint bound's.", covered)
+    covered = is_covered(block, block["method"])
+    yield _gauge("last_block_covered", "0 if that is above joint's and renyi's.", covered)
     if (rate := block["key_rate_hz"]) is not None:
         yield _gauge("last_block_key_rate_hertz", "Its key bits a second of the link.", rate)
     if (rate := block["error_rate"]) is not None:

@@ -6,7 +6,7 @@ from typing import cast
 
 from qkdpost import Result
 from qkdpost.breakdown import break_down
-from qkdpost.results import raw_bits
+from qkdpost.results import hint, raw_bits
 from qkdpost_services.dashboard import charts, readings
 from qkdpost_services.dashboard.markup import Content, Html, join, row, table, tag
 from qkdpost_services.dashboard.readings import Block, Notice, StatusMap, clock, percent, scaled
@@ -133,7 +133,9 @@ def _methods(block: Block) -> Iterator[Html]:
         rows.append(row(label, drawn, length, percent(entry["phase_error"], 1), kind=kind))
     yield table("bars", ["method", "", "bits", "phase error"], rows)
     covered = all(entry["covered"] for entry in methods.values())
-    yield note("◂ sets the length.", None if covered else " * is longer than joint allows.")
+    yield note("◂ sets the length.", None if covered else " * is above both joint and renyi.")
+    if more := hint(block):
+        yield note(more)
 
 
 def _gains(block: Block) -> Iterator[Html]:

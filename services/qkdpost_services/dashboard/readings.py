@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from qkdpost import METHODS, Counts, Result
 from qkdpost.config.security import unfit
+from qkdpost.results import is_covered
 
 StatusMap = Mapping[str, Any]
 Block = Mapping[str, Any]
@@ -50,7 +51,11 @@ def stream_of(status: StatusMap) -> str | None:
 def fitting_methods(block: Block) -> dict[str, Any]:
     """The results of the methods that suit the link's number of intensities."""
     k = len(block["counts"]["intensities"])
-    return {name: block["methods"][name] for name in METHODS if not unfit(name, k)}
+    return {
+        name: entry | {"covered": is_covered(block, name)}
+        for name in METHODS
+        if (entry := block["methods"].get(name)) and not unfit(name, k)
+    }
 
 
 class Gain(NamedTuple):
@@ -152,8 +157,8 @@ def _about_length(block: Block) -> list[Notice]:
         same = block["reason"] == block.get("misfit")
         detail = "No bound holds for such counts." if same else block["reason"]
         return [Notice("alarm", f"{name} gives no key", detail)]
-    if not block["methods"][method]["covered"]:
-        detail = f"Its length by {method} is longer than the joint bound allows."
+    if not is_covered(block, method):
+        detail = f"Its length by {method} is longer than the joint and renyi bounds allow."
         return [Notice("caution", f"{name} is not covered", detail)]
     return []
 

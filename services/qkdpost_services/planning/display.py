@@ -6,10 +6,12 @@ from rich import box
 from rich.table import Table
 
 from qkdpost.config.channel import ChannelSettings
+from qkdpost.reasons import RENYI_GIVES_MORE
+from qkdpost.results import clearly_more
 from qkdpost_services.console.terminal import console
 from qkdpost_simulators.planner import Plan, Problem, asymptotic_rate
 
-NOT_COVERED = "* longer than joint proves with the same settings"
+NOT_COVERED = "* longer than joint and renyi prove with the same settings"
 
 
 def plain_table(titles: Iterable[str]) -> Table:
@@ -69,6 +71,8 @@ def show_plan(
         out.print(f"They reach {plan.rate / limit:.0%} of the asymptotic limit, {limit:.3e}.")
     else:
         out.print(f"The search found no key. The asymptotic limit is {limit:.3e} bits per pulse.")
+    if any(each and clearly_more(each.renyi_bits, each.length_bits) for each in (plan, today)):
+        out.print(RENYI_GIVES_MORE)
 
 
 def _comparison(best: float, today: float) -> str:

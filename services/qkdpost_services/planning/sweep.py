@@ -102,10 +102,10 @@ class Sweep:
             table = display.plain_table([self.axis.unit, "limit", *titles])
             for point in points:
                 plans = (point.plans[name] for name in part)
-                cells = (_rate(plan.rate) + ("*" if _doubtful(plan) else " ") for plan in plans)
+                cells = (_rate(plan.rate) + (" " if plan.covered else "*") for plan in plans)
                 table.add_row(f"{point.value:.4g}", _rate(point.limit), *cells)
             out.print("", table, sep="\n")
-        if any(_doubtful(plan) for point in points for plan in point.plans.values()):
+        if not all(plan.covered for point in points for plan in point.plans.values()):
             out.print(f"\n{display.NOT_COVERED}")
 
 
@@ -129,10 +129,6 @@ def _per_method(request: Request, named: Iterable[str]) -> dict[str, Request]:
 def _at(request: Request, axis: Axis, value: float) -> Request:
     change: dict[str, Any] = {axis.key: value}
     return replace(request, **change)
-
-
-def _doubtful(plan: Plan) -> bool:
-    return not plan.covered and len(plan.intensities) > 2
 
 
 def _rate(rate: float) -> str:

@@ -20,6 +20,8 @@ def claimed_rates(method: str, eps_sec: float) -> dict[str, float]:
     """The most often that each of a method's bounds may be wrong, by the method's own proof."""
     if method == "guarded":  # the shorter of two keys, and nothing of its own
         return {"length": eps_sec}
+    if method == "renyi":  # it pays once
+        return {"entropy": eps_sec, "length": eps_sec}
     if method == "joint":
         delta = eps_sec / 6
         rates = dict.fromkeys(["vacuum", "single_photons", "test_errors"], delta)

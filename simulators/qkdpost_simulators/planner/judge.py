@@ -43,7 +43,7 @@ class Judge:
             bound, bits = self._with_kappa(self.problem.kappa, source, seen)
 
         # At a phase error of ½ the shortfall alone would lead toward dark counts, not to a key.
-        penalty = np.where(bound.fault, 1, 4 * bound.phase_error)
+        penalty = np.where(bound.fault, 1, 4 * np.nan_to_num(bound.phase_error))
         shortfall = np.arctan(bits / seen.key_bits) - penalty
         scores = np.where(bits > 0, bits / pulses, shortfall)
         # As in the service, true intensities that could not give these counts are left out.

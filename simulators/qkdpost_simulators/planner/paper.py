@@ -64,7 +64,7 @@ class Row:
     printed: dict[str, float]
     recomputed: dict[str, float]
     not_covered: tuple[str, ...]
-    """The methods whose length, at their own best settings, is above `joint`'s there."""
+    """The methods whose length, at their own best settings, is not covered there."""
 
 
 def rows_of(k: int) -> list[tuple[int, int]]:

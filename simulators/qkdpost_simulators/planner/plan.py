@@ -4,15 +4,19 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Context
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qkdpost import InputError
-from qkdpost.bounds.terms import Bound, Observed, total
+from qkdpost.bounds.terms import Bound, Floats, Observed, total
 from qkdpost.bounds.tolerance import margins_apart, worst_case
 from qkdpost.bounds.weights import Source
+from qkdpost.config.security import unfit
+from qkdpost.results import covering_length
 from qkdpost_simulators.channel import Channel
+from qkdpost_simulators.planner import priced
 from qkdpost_simulators.planner.forecast import (
     expected_block,
     proof_of,
@@ -43,8 +47,10 @@ class Plan:
     error_rate: float
     eps_sec: float
     covered: bool
-    """Whether the length is at most `joint`'s with the same settings."""
+    """Whether the length is at most `joint`'s or `renyi`'s with the same settings."""
     warnings: tuple[str, ...] = ()
+    renyi_bits: int = 0
+    """The length by `renyi`, with the same settings and ε_sec."""
 
     def to_map(self) -> dict[str, Any]:
         """Plain values. As in a config, one basis probability stands for both sides'."""
@@ -54,17 +60,19 @@ class Plan:
 
 def optimize(problem: Problem, seed: int = 0) -> Plan:
     """The settings that give the most key per pulse. If all are held, what those give."""
-    best = best_settings(problem, proof_of(problem.method), seed)
-    plan = _assess(problem, best)
+    if problem.method == "renyi":
+        best = priced.best_settings(problem, seed)
+    else:
+        best = best_settings(problem, proof_of(problem.method), seed)
+    rate = _rate(problem, best)
     for digits in range(3, 9):
         try:
             rounded = _rounded(problem, best, digits)
         except InputError:
             continue  # with so few digits the settings break a limit
-        short = _assess(problem, rounded)
-        if short.rate >= plan.rate * (1 - _ROUNDING_LOSS):
-            return short
-    return plan
+        if _rate(problem, rounded) >= rate * (1 - _ROUNDING_LOSS):
+            return _assess(problem, rounded)
+    return _assess(problem, best)
 
 
 def _rounded(problem: Problem, settings: Candidates, digits: int) -> Candidates:
@@ -95,21 +103,35 @@ def _rounded(problem: Problem, settings: Candidates, digits: int) -> Candidates:
     return Candidates(np.array(mu), np.array(p), np.asarray(alice), np.asarray(bob))
 
 
-def _assess(problem: Problem, settings: Candidates) -> Plan:
-    seen, pulses = expected_block(problem, Channel.from_settings(problem.channel), settings)
-    source = settings.source
+def _bound(problem: Problem, source: Source, method: str, seen: Observed) -> Bound:
     tolerance = np.broadcast_to(problem.intensity_tolerance, problem.k)
+    if tolerance.any():
+        return worst_case([method], source, tolerance, seen)[method]
+    return proof_of(method)(source, seen)
 
-    def bound_on(seen: Observed, method: str = problem.method) -> Bound:
-        if tolerance.any():
-            return worst_case([method], source, tolerance, seen)[method]
-        return proof_of(method)(source, seen)
 
-    length, eps_sec, by_joint = 0, problem.security.eps_sec, 0
+def _expected(problem: Problem, settings: Candidates) -> tuple[Observed, Floats, int]:
+    """A block's counts with their ε_sec, its pulses, and its length."""
+    seen, pulses = expected_block(problem, Channel.from_settings(problem.channel), settings)
+    if not margins_apart(settings.mu, problem.intensity_tolerance):
+        return seen, pulses, 0
+    bound_on = partial(_bound, problem, settings.source, problem.method)
+    length, eps_sec = secure_length(problem, bound_on, seen)
+    return replace(seen, eps_sec=eps_sec), pulses, length
+
+
+def _rate(problem: Problem, settings: Candidates) -> float:
+    _, pulses, length = _expected(problem, settings)
+    return length / float(pulses)
+
+
+def _assess(problem: Problem, settings: Candidates) -> Plan:
+    seen, pulses, length = _expected(problem, settings)
+    source, own = settings.source, {}
     if margins_apart(settings.mu, problem.intensity_tolerance):
-        length, eps_sec = secure_length(problem, bound_on, seen)
-    if length and problem.k > 2:
-        by_joint = int(bound_on(replace(seen, eps_sec=eps_sec), "joint").length)
+        methods = (name for name in ("joint", "renyi") if not unfit(name, problem.k))
+        own = {name: _bound(problem, source, name, seen) for name in methods}
+    proven = covering_length(own)
     return Plan(
         rate=length / float(pulses),
         intensities=tuple(settings.mu.tolist()),
@@ -120,23 +142,25 @@ def _assess(problem: Problem, settings: Candidates) -> Plan:
         raw_key_bits=round(float(seen.key_bits)),
         pulses=round(float(pulses)),
         error_rate=float(total(seen.M) / seen.key_bits),
-        eps_sec=eps_sec,
-        covered=length <= by_joint,
-        warnings=tuple(_warnings(problem, source, seen, length, by_joint)),
+        eps_sec=float(seen.eps_sec),
+        covered=proven is None or length <= proven,
+        warnings=tuple(_warnings(problem, source, seen, length, proven)),
+        renyi_bits=int(own["renyi"].length) if own else 0,
     )
 
 
 def _warnings(
-    problem: Problem, source: Source, seen: Observed, length: int, by_joint: int
+    problem: Problem, source: Source, seen: Observed, length: int, proven: int | None
 ) -> Iterator[str]:
     if not length:
         yield "No key: try larger blocks, less loss, a lower error rate, or fewer held settings."
         return
-    if problem.k > 2 and length > by_joint:
+    if proven is not None and length > proven:
         doubt = " Method IV can fail far more often than it claims." * (problem.method == "IV")
         yield (
-            f"This length is not covered: with the same settings joint proves only {by_joint:,} of "
-            f"its {length:,} bits.{doubt} Plan with the guarded method for a covered length."
+            "This length is not covered: with the same settings joint and renyi prove only "
+            f"{proven:,} of its {length:,} bits.{doubt} Plan with the "
+            f"{'guarded' if problem.k > 2 else 'renyi'} method for a covered length."
         )
     rarest = int(seen.N[:-1].argmin())  # a vacuum is rarely detected, and that does no harm
     if problem.k > 3 and seen.N[rarest] < _FEW_DETECTIONS:

@@ -24,7 +24,7 @@ def smallest_on_a_dense_grid(counts):
         return np.repeat(values[:, None], grid.shape[1], axis=1)
 
     bounds = evaluate(
-        [name for name in METHODS if not unfit(name, k)],
+        [name for name in METHODS if not unfit(name, k) and name != "renyi"],
         Source(spread(source.mu) * (1 + spread(tolerance) * grid), spread(source.p)),
         replace(seen, **{name: spread(getattr(seen, name)) for name in "NMnm"}),
     )

@@ -24,7 +24,17 @@ def test_the_table_shows_every_method_within_eighty_columns(qkdpost_cli, config_
     flags = "--blocks=300", "--workers=1", "--check", "--no-tags"
     page = qkdpost_cli("audit", "--config", config_path, *flags)
     titles = re.findall(r"^(\S+), ε", page.stdout, re.MULTILINE)
-    assert titles == ["I", "II", "III", "IV", "best-of-four", "joint", "guarded", "lim2014"]
+    assert titles == [
+        "I",
+        "II",
+        "III",
+        "IV",
+        "best-of-four",
+        "joint",
+        "guarded",
+        "lim2014",
+        "renyi",
+    ]
     assert "No bound was shown to be wrong more often" in page.stdout
     assert "needs more --blocks" in page.stdout
     assert max(map(len, page.stdout.splitlines())) <= 80

@@ -6,6 +6,7 @@ import json
 import os
 import pty
 import random
+import re
 import sqlite3
 import subprocess
 import sys
@@ -27,6 +28,23 @@ def write(path, config, *parts):
     with path.open("wb") as file:
         write_log(file, parts, config.link)
     return path
+
+
+def test_keylength_explains_renyi_as_a_sum_that_anyone_can_redo(qkdpost_cli, tmp_path):
+    (tmp_path / "counts.json").write_text(json.dumps(EXAMPLE))
+    assert "price_list" not in json.loads(qkdpost_cli("keylength", "counts.json", "--json").stdout)
+    result = json.loads(qkdpost_cli("keylength", "counts.json", "--explain", "--json").stdout)
+    length = result["methods"]["renyi"]["length_bits"]
+    assert int(sum(result["price_list"]["terms"].values())) == length > result["length_bits"]
+
+    shown = qkdpost_cli("keylength", "counts.json", "--explain").stdout
+    *parts, whole = re.findall(r" ([+-][\d,]+\.\d) *$", shown, re.MULTILINE)
+    assert sum(float(part.replace(",", "")) for part in parts) == pytest.approx(length, abs=2)
+    assert float(whole.replace(",", "")) == pytest.approx(length, abs=1.05)
+    assert "peer reviewed" in shown
+
+    swapped = json.dumps(EXAMPLE | {"intensities": [0.15, 0.4, 0.0002]})
+    assert "no price list" in qkdpost_cli("keylength", "-", "--explain", input=swapped).stdout
 
 
 def test_keylength_prints_every_method_and_a_length_of_0_is_success(qkdpost_cli, tmp_path):

@@ -7,6 +7,7 @@ from scipy import stats
 from qkdpost import METHODS, Counts, InputError, key_length, read_config
 from qkdpost.bounds import joint
 from qkdpost.bounds.methods import evaluate
+from qkdpost.config.security import unfit
 from qkdpost_simulators import Finding, InterceptResend, parse_attack, run_audit
 from qkdpost_simulators.audit import claims
 from qkdpost_simulators.audit.blocks import SINGLE, SINGLE_WITH_PHASE_ERROR, grow_blocks
@@ -116,7 +117,7 @@ def test_drawn_blocks_are_distributed_like_those_that_the_engine_cuts_from_recor
 def test_the_audited_lengths_are_the_services(link):
     config = make_config(link=link)
     blocks = full_blocks(config, count=3)
-    methods = ["one-decoy"] if len(link["intensities"]) == 2 else METHODS[:-1]
+    methods = [name for name in METHODS if not unfit(name, len(link["intensities"]))]
     audited = [
         c for c in compare(config, dict.fromkeys(methods, 1e-10), blocks) if c.bound == "length"
     ]
@@ -160,8 +161,18 @@ def test_each_method_is_audited_at_an_epsilon_at_which_it_applies():
     findings = run_audit(LARGE_BLOCKS, blocks=50)
     assert {finding.applied for finding in findings} == {50}
     epsilons = {finding.method: finding.eps_sec for finding in findings}
-    assert list(epsilons) == list(METHODS[:-1])
+    assert list(epsilons) == [name for name in METHODS if name != "one-decoy"]
     assert (epsilons["joint"], epsilons["II"]) == (0.1, 0.001)
+
+
+@pytest.mark.parametrize("disclosed", [False, True])
+@pytest.mark.parametrize("link", [{}, {"intensities": [0.4, 0.1], "probabilities": [0.6, 0.4]}])
+def test_no_attack_beats_renyi(link, disclosed):
+    config = make_config(link=link | {"names": None}, security={"errors_disclosed": disclosed})
+    findings = run_audit(config, methods=["renyi"], blocks=500, eps_sec=0.01)
+    assert {finding.applied for finding in findings} == {500}
+    assert sum(finding.failures for finding in findings) == 0
+    assert max(each.mean_bound / (each.mean_truth or 1) for each in findings) > 0.9
 
 
 def test_an_error_bound_is_audited_even_where_the_sampling_term_has_no_value():

@@ -41,8 +41,7 @@ def test_the_search_reaches_the_reference_and_finds_no_more_than_it(k, power):
     assert found == pytest.approx(documented(k, power)[0], abs=0.002)
     assert [rate * 1e5 for rate in row.printed.values()] == pytest.approx(documented(k, power)[1])
     assert "joint" not in row.not_covered
-    if k == 4:
-        assert "IV" in row.not_covered
+    assert ("IV" in row.not_covered) == (k == 4 and power >= 9)
 
 
 def test_the_reference_is_a_true_copy(shared):

@@ -173,6 +173,16 @@ def test_kappa_never_allows_more_than_its_share_of_the_length(kappa, bits):
     assert plan.length_bits == pytest.approx(service_length(asked, plan), rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("size", "rate"), [(1e5, 0.398), (1e7, 1.432), (1e9, 2.172), (1e11, 2.826)]
+)
+def test_renyi_reaches_its_reference_rates(size, rate):
+    paper = {"channel": {"preset": "paper-100km"}, "kappa": 1e-15, "ideal_leak": True}
+    plan = optimize(problem("renyi", size, **paper))
+    assert plan.rate * 1e5 == pytest.approx(rate, rel=0.003)
+    assert (plan.covered, plan.warnings) == (True, ())
+
+
 def test_method_iv_at_its_optimum_is_flagged_as_not_covered():
     paper = {"channel": {"preset": "paper-100km"}, "kappa": 1e-15, "ideal_leak": True}
     plan = optimize(problem("IV", 1e11, intensities=[None] * 4, **paper))

@@ -47,7 +47,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }}: lengths are longer than the joint bound allows"
+          summary: "{{ $labels.instance }}: lengths are longer than the joint and renyi bounds allow"
 
       - alert: QkdpostLosingRecords
         expr: increase(qkdpost_lost_batches_total[10m]) + increase(qkdpost_bad_messages_total[10m]) > 0

@@ -1,0 +1,170 @@
+"""The `renyi` bound: a price for each key detection and each test error. docs/theory.md has it.
+
+It rests on published theorems, but the reduction to a price list is the project's own, and has
+not been peer reviewed.
+"""
+
+import math
+from dataclasses import replace
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from qkdpost.bounds.price_lists import LAMBDAS, LAMBDAS_A_PAGE, PAGES, G, PriceLists, Pricing, page
+from qkdpost.bounds.terms import Bound, Fault, Floats, Mask, Observed, dot, require
+from qkdpost.bounds.weights import Source
+
+_MOST_UNEVEN = 9
+"""A key arm with up to ten times the test arm's dark counts is paid for."""
+
+
+class Best(NamedTuple):
+    """A block's secret bits, and where the list that gives them is."""
+
+    bits: float
+    lists: PriceLists | None
+    at: int
+
+
+_NO_LIST = Best(-math.inf, None, 0)
+
+
+def applies(mu: Floats) -> Mask:
+    """Of two intensities, one near to vacuum would pass for a decoy."""
+    return np.asarray(len(mu) > 2 or 5 * mu[1] >= mu[0] * (1 - 1e-12))
+
+
+def bound(source: Source, seen: Observed, tolerance: Floats) -> Bound:
+    """The key length by the best list, for one block or an array of them."""
+    secret: Floats | float
+    seen = with_even_dark_counts(source, seen)
+    if seen.N.ndim == 1:
+        secret = best_list(source, seen, tolerance).bits
+    else:
+        secret = _secret_bits_of_many(source, seen, tolerance)
+    return from_secret_bits(secret, source, seen)
+
+
+def with_even_dark_counts(source: Source, seen: Observed) -> Observed:
+    """With the test errors that the key basis's dark counts would add. That only shortens a key.
+
+    With two intensities a list takes the key's dark counts for single photons, and lets the test
+    basis's errors pay for them. A noisier key arm would make a long link's key far too long.
+    """
+    if len(source.mu) > 2:
+        return seen
+    mu1, mu2 = source.mu
+    weights = np.array([-mu2, mu1]) / ((mu1 - mu2) * source.p)  # C/p, carried on to μ = 0
+
+    def dark(counts: Floats, sigmas: float) -> Floats:
+        return dot(weights, counts) + sigmas * np.sqrt(dot(weights**2, counts))
+
+    odds = np.minimum(seen.basis_odds, seen.s / seen.key_bits)
+    excess = (odds * dark(seen.N, -5) - dark(seen.n, 5)) / 2
+    # A key arm that saturates looks the same, but its link has next to no dark counts at all.
+    excess = np.maximum(0, np.minimum(excess, _MOST_UNEVEN * dark(seen.m, -5)))
+    return replace(seen, m=seen.m + source.p * excess)
+
+
+def from_secret_bits(secret: Floats | float, source: Source, seen: Observed) -> Bound:
+    """`secret` is −∞ where no list is valid."""
+    entropy = np.asarray(secret)
+    # The leak's size and the key's error count per intensity become public.
+    announcements = (len(source.mu) + 1) * np.log2(seen.key_bits + 1)
+    fault = np.where(entropy > -np.inf, np.int8(Fault.NONE), np.int8(Fault.NO_LIST))
+    if len(source.mu) == 2:
+        fault = require({Fault.INTENSITIES: applies(source.mu)}, fault)
+    return Bound(
+        entropy=entropy,
+        cost=seen.correction_cost + announcements,
+        phase_error=entropy * np.nan,
+        fault=fault,
+    )
+
+
+def secret_bits(lists: PriceLists, seen: Observed) -> Floats:
+    """What each list makes of a block, or of each of a row of blocks."""
+    lam = lists.lam if seen.N.ndim == 1 else lists.lam[:, None]
+    return priced(lists.key_prices @ seen.N, lists.test_prices @ seen.m, lam, seen)
+
+
+def priced(key: Floats, test: Floats, lam: Floats, seen: Observed) -> Floats:
+    """The secret bits, from the summed prices of the key detections and of the test errors."""
+    secret: Floats = key + np.minimum(test, test * scarcity(seen)) - confidence(lam, seen)
+    return secret
+
+
+def scarcity(seen: Observed) -> Floats:
+    """The test detections that the configured odds promise, over those that came."""
+    return seen.basis_odds * seen.key_bits / (seen.s + 1e-300)
+
+
+def confidence(lam: Floats, seen: Observed) -> Floats:
+    """The one deviation, which all G lists share."""
+    return np.log2(G / seen.eps_sec) / lam
+
+
+def best_list(source: Source, seen: Observed, tolerance: Floats) -> Best:
+    """The list that sets one block's length, and its secret bits."""
+    if not applies(source.mu):
+        return _NO_LIST
+    pricings = _pricings(source.mu, source.p, tolerance, seen.basis_odds, seen)
+    return min((_climb(pricing, seen) for pricing in pricings), key=attrgetter("bits"))
+
+
+def _climb(pricing: Pricing, seen: Observed) -> Best:
+    """From page to page while that gains. Every list is secure, so missing the best is safe."""
+    # The best λ is near 1/√ΣN.
+    index = math.log2(max(1, float(seen.key_bits))) - 3
+    waiting, visited = [min(PAGES - 1, max(0, int(index / LAMBDAS_A_PAGE)))], set[int]()
+    best = _NO_LIST
+    while waiting:
+        visited.add(number := waiting.pop())
+        lists, onward = page(pricing, number), [number - 1, number + 1]
+        if len(lists.lam):
+            bits = secret_bits(lists, seen)
+            if not bits[at := int(bits.argmax())] > best.bits:
+                continue
+            best = Best(float(bits[at]), lists, at)
+            onward = _pages_beside(number, float(lists.lam[at]))
+        waiting += [n for n in onward if 0 <= n < PAGES and n not in (*visited, *waiting)]
+    return best
+
+
+def _pages_beside(number: int, lam: float) -> list[int]:
+    first = number * LAMBDAS_A_PAGE
+    edges = (number - 1, LAMBDAS[first]), (number + 1, LAMBDAS[first + LAMBDAS_A_PAGE - 1])
+    return [beside for beside, edge in edges if lam == edge]
+
+
+def _pricings(
+    mu: Floats, p: Floats, tolerance: Floats, rho: Floats | float, seen: Observed
+) -> list[Pricing]:
+    """The shortest of these counts: disclosing errors must never lengthen a key."""
+    source = tuple(mu.tolist()), tuple(p.tolist()), tuple(tolerance.tolist())
+    return [Pricing(*source, float(rho), disclosed) for disclosed in {False, seen.errors_disclosed}]
+
+
+def _secret_bits_of_many(source: Source, seen: Observed, tolerance: Floats) -> Floats:
+    """By every list, with the blocks of each link taken together."""
+    k, shape = len(seen.N), np.broadcast_shapes(seen.N.shape, source.mu.shape)[1:]
+
+    def flat(values: Floats | float, *rows: int) -> Floats:
+        return np.broadcast_to(values, (*rows, *shape)).reshape(*rows, -1)
+
+    settings = np.vstack([flat(source.mu, k), flat(source.p, k), flat(seen.basis_odds)])
+    links, link_of = np.unique(settings, axis=1, return_inverse=True)
+    secret = np.full(settings.shape[1], -np.inf)
+    for index, link in enumerate(links.T):
+        own = link_of.ravel() == index
+        blocks = seen.reshaped(lambda counts: flat(counts, k)[:, own])  # noqa: B023
+        blocks = replace(blocks, basis_odds=link[-1], eps_sec=flat(seen.eps_sec)[own])
+        pricings = _pricings(link[:k], link[k:-1], tolerance, link[-1], seen)
+        secret[own] = np.min([_best_of_all(pricing, blocks) for pricing in pricings], axis=0)
+    return secret.reshape(shape)
+
+
+def _best_of_all(pricing: Pricing, blocks: Observed) -> Floats:
+    pages = (secret_bits(page(pricing, number), blocks) for number in range(PAGES))
+    return np.asarray(np.max([bits.max(axis=0, initial=-np.inf) for bits in pages], axis=0))
