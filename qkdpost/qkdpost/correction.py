@@ -13,6 +13,10 @@ _SELDOM_CLEANER = 10
 """Time-bin links have a key basis several times cleaner than their test basis."""
 _CLEARLY_UNDER = 0.95
 """Errors that come in bursts, or favour one bit, cost a little less than the limit."""
+_GIVE_KEY_ERRORS = (
+    " If the key has fewer errors than the test basis, as behind a splitter, report them too "
+    "(--key-errors)."
+)
 
 
 def efficiency(counts: Counts) -> float | None:
@@ -33,7 +37,7 @@ def leak_fault(counts: Counts) -> str | None:
     return (
         f"{rule}, which is {counts.shannon_leak:,.0f} bits for {counts.key_bits:,} bits at "
         f"{counts.error_rate:.2%} errors. This leak is {efficiency(counts):.2f} times that. "
-        "Count bits, not bytes, and everything disclosed."
+        f"Count bits, not bytes, and everything disclosed.{_GIVE_KEY_ERRORS * (not known)}"
     )
 
 
@@ -91,7 +95,7 @@ def doubts(counts: Counts) -> list[str]:
         found.append(
             f"The leak is only {efficiency(counts):.2f} times the Shannon limit at the {basis}'s "
             "error rate, so the length may be too long. Check that it is not in bytes, and that it "
-            "holds everything disclosed."
+            f"holds everything disclosed.{_GIVE_KEY_ERRORS * (counts.key.errors is None)}"
         )
     return found
 

@@ -27,7 +27,7 @@ def test_the_same_values_again_are_harmless_and_others_are_refused():
 
 
 def test_a_leak_in_bytes_is_refused():
-    with pytest.raises(InputError, match="leak_bits = 24018: must be at least half the Shannon"):
+    with pytest.raises(InputError, match=r"leak_bits = 24018: must be at least half.*--key-errors"):
         finalize(PROVISIONAL, 192147 // 8)
     assert finalize(PROVISIONAL, 82_000)["status"] == "final"
 

@@ -57,11 +57,12 @@ def test_held_settings_stay_and_leave_out_the_methods_that_cannot_take_them(conf
 
 
 def test_the_table_marks_a_length_that_is_not_covered():
-    text = sweep("--from=100", "--to=175", "--points=2", "--method=IV").stdout
-    near, far = (line for line in text.splitlines() if line.startswith(("100", "175")))
+    ends = "--from=150", "--to=170", "--points=2"
+    text = sweep(*ends, "--method=IV", "--intensities=4", "--raw-key-bits=1e11").stdout
+    near, far = (line for line in text.splitlines() if line.startswith(("150", "170")))
     assert "*" not in near
     assert far.rstrip().endswith("*")
-    assert "longer than joint proves" in text
+    assert "longer than joint and renyi prove" in text
 
 
 @pytest.mark.parametrize(
