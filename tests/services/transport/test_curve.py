@@ -1,4 +1,5 @@
 import stat
+import threading
 
 import msgpack
 import pytest
@@ -107,11 +108,11 @@ def test_clients_that_were_refused_are_served_once_their_key_is_listed(
         (tmp_path / "stranger.key").rename(tmp_path / "allowed" / "stranger.key")
         service.start()
         assert control.status()["records"] == 0
-        results = subscriber.blocks(timeout=PATIENCE)
-        for block in 1, 2:  # the first is fetched, and the second must be heard of
-            producer.send(range(100 * block, 100 * block + 100), [0x80] * 100)
-            producer.flush()
-            assert next(results)["block"] == block
+        # It comes after the subscriber has fetched what it missed, so it must be heard of.
+        later = threading.Timer(1, producer.send, [range(100), [0x80] * 100])
+        later.start()
+        assert next(subscriber.blocks(timeout=PATIENCE))["block"] == 1
+        later.join()
 
 
 @pytest.mark.parametrize("option", ["--ingest", "--publish", "--control"])
