@@ -1,8 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
+PARALLEL := -n auto --dist worksteal
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(PARALLEL)
+OLD := .venv-oldest
+# The services without their long searches, and the library's use of pydantic and msgpack.
+ON_OLDEST ?= tests/services tests/library/config tests/library/formats \
+	--ignore tests/services/cli/test_audit.py --ignore tests/services/cli/test_optimize.py
 
-.PHONY: demo test soak ready-to-test lint bench
+.PHONY: demo test oldest soak ready-to-test lint bench
 
 demo: .venv/.base
 	$(BIN)/qkdpost demo
@@ -12,6 +17,12 @@ test: ready-to-test
 
 soak: ready-to-test
 	QKDPOST_SOAK=1 $(PYTEST) -m soak --timeout 1800
+
+oldest: export LD_LIBRARY_PATH := $(CURDIR)/$(OLD)/sqlite$(LD_LIBRARY_PATH:%=:%)
+oldest: $(OLD)/.ready
+	@$(OLD)/bin/python -c 'import sqlite3, sys; sys.exit(sqlite3.sqlite_version != "3.34.0" and "this Python does not load the old SQLite")'
+	@$(OLD)/bin/python -m compileall -q qkdpost simulators services tests/support
+	OPENBLAS_NUM_THREADS=1 $(OLD)/bin/pytest $(PARALLEL) $(ON_OLDEST)
 
 # The tests start hundreds of processes, which must not each compile the source.
 ready-to-test: .venv/.test
@@ -38,3 +49,10 @@ $(BIN)/python:
 .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	@touch $@ .venv/.base
+
+$(OLD)/.ready: pyproject.toml .ci/floors.py .ci/old_sqlite
+	$(PYTHON) -m venv --clear $(OLD)
+	$(OLD)/bin/python .ci/floors.py > $(OLD)/floors.txt
+	$(OLD)/bin/pip install --quiet --constraint $(OLD)/floors.txt --editable '.[test]'
+	.ci/old_sqlite $(OLD)/sqlite
+	@touch $@

@@ -28,11 +28,13 @@ def note(text: str) -> None:
 @contextmanager
 def progress_bar(description: str, total: float | None) -> Iterator[Callable[[float], None]]:
     """A bar on standard error, if that is a terminal. Yields a function that advances it."""
+    if not sys.stderr.isatty():  # in older releases of rich a disabled bar prints an empty line
+        yield lambda amount: None
+        return
     with Progress(
         *Progress.get_default_columns(),
         TimeElapsedColumn(),
         console=console(stderr=True),
-        disable=not sys.stderr.isatty(),
         redirect_stdout=sys.stdout.isatty(),
         transient=True,
     ) as bar:

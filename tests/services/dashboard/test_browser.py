@@ -27,7 +27,7 @@ def page(browser):
     """A page that must raise no error, break no policy and open no dialog."""
     with browser.new_context(viewport=WALL) as context:
         page, trouble = context.new_page(), []
-        page.on("pageerror", trouble.append)
+        page.on("pageerror", lambda error: trouble.append(error))
         page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
         page.on("console", lambda line: "net::ERR" in line.text or trouble.append(line.text))
         yield page
