@@ -190,7 +190,11 @@ def _on_cluster(
         except KilledWorker:
             raise QkdpostError("a job kept killing Dask's workers; see their logs") from None
         except (CancelledError, CommClosedError):
-            raise QkdpostError(f"lost the Dask scheduler at {show(scheduler)} in mid-run") from None
+            raise _lost(scheduler) from None
+
+
+def _lost(scheduler: str) -> QkdpostError:
+    return QkdpostError(f"lost the Dask scheduler at {show(scheduler)} in mid-run")
 
 
 def _outcome(future: Any, client: Any, scheduler: str) -> _Outcome:
@@ -254,6 +258,8 @@ def _await_workers(client: Any, scheduler: str) -> None:
             f"--scheduler {show(scheduler)}: no worker joined in {_WORKER_SECONDS} s; "
             "start one with `dask worker`"
         ) from None
+    except OSError:
+        raise _lost(scheduler) from None
     for worker, theirs in client.run(version, "qkdpost", on_error="return").items():
         if theirs != version("qkdpost"):
             found = f"qkdpost {theirs}" if isinstance(theirs, str) else "no qkdpost"
