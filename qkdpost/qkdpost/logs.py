@@ -80,7 +80,7 @@ class Replayer:
             self._lookout.remember(entry)
             return results
         if isinstance(entry, Checkpoint):
-            return self._adopt(entry)
+            return [] if entry.published else self._adopt(entry)
         block = self._engine.open_block
         same = block is not None and Close(block.stream, block.segments[-1][1]) == entry
         return [result] if same and (result := self._engine.close()) else []

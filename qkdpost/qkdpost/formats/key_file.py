@@ -38,7 +38,7 @@ def private_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise _unwritable(path, error) from None
     finally:
         Path(draft).unlink(missing_ok=True)
-    _sync_folder(target.parent)
+    sync_folder(target.parent)
 
 
 def _check_replaceable(path: str | os.PathLike[str]) -> None:
@@ -51,7 +51,7 @@ def _unwritable(path: str | os.PathLike[str], error: OSError) -> StorageError:
     return StorageError(f"{path}: was not written: {error.strerror or error}")
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     """Make the new name survive a power cut, on the systems that can."""
     with contextlib.suppress(OSError):
         handle = os.open(folder, os.O_RDONLY)

@@ -20,7 +20,7 @@ from qkdpost.blocks import OpenBlock
 from qkdpost.config import Link
 from qkdpost.errors import InputError, show
 from qkdpost.formats import wire
-from qkdpost.records import MAX_BATCH_RECORDS, Batch, check_stream
+from qkdpost.records import MAX_BATCH_RECORDS, Batch, PulseRange, check_stream
 from qkdpost.streams import Position
 
 MAGIC = b"\x89QKDLOG\n"
@@ -49,15 +49,18 @@ class Checkpoint:
     stream: str
     position: Position
     open_block: dict[str, Any] | None
+    published: PulseRange | None = None
+    """If set, it says only this: blocks from the first pulse to the last were handed out."""
 
 
 Entry = Batch | Close | Checkpoint
 
 
-def start_log(link: Link) -> tuple[str, bytes]:
+def start_log(link: Link, maker: str | None = None) -> tuple[str, bytes]:
     """A new log's id, by which a ledger recognises it, and its first bytes."""
     log_id = secrets.token_hex(8)
-    settings = _frame({"kind": "settings", "log": log_id, "link": link.to_map()}, [])
+    header = {"kind": "settings", "log": log_id, "link": link.to_map()}
+    settings = _frame(header | ({"maker": maker} if maker else {}), [])
     return log_id, b"".join([_PREAMBLE.pack(MAGIC, VERSION), *settings])
 
 
@@ -67,13 +70,16 @@ def encode_entry(entry: Entry) -> list[wire.Frame]:
         return _frame({"kind": "batch"} | wire.batch_header(entry), wire.record_frames(entry))
     if isinstance(entry, Close):
         return _frame({"kind": "close", "stream": entry.stream, "last_pulse": entry.last_pulse}, [])
-    state = {"position": entry.position.to_map(), "open_block": entry.open_block}
+    state: dict[str, Any] = {"position": entry.position.to_map(), "open_block": entry.open_block}
+    state |= {"published": entry.published} if entry.published else {}
     return _frame({"kind": "checkpoint", "stream": entry.stream} | state, [])
 
 
-def write_log(file: BinaryIO, batches: Iterable[Batch], link: Link) -> None:
-    """Write a whole log."""
-    file.write(start_log(link)[1])
+def write_log(
+    file: BinaryIO, batches: Iterable[Batch], link: Link, maker: str | None = None
+) -> None:
+    """Write a whole log. Only an output of the same `maker` may replace it."""
+    file.write(start_log(link, maker)[1])
     for batch in batches:
         if len(batch) > MAX_BATCH_RECORDS:
             raise InputError(f"{batch}: the limit is {MAX_BATCH_RECORDS:,} records a batch")
@@ -114,6 +120,7 @@ class LogReader:
         if first is None:
             raise InputError(f"{name}: ends before its settings do: it holds no records")
         self.log_id = str(first[0].get("log"))
+        self.maker = first[0].get("maker")
         self.link = Link.parse(first[0].get("link"), f"{name}: link")
 
     def check_link(self, link: Link) -> None:
@@ -137,16 +144,19 @@ class LogReader:
 
     def streams(self) -> set[str]:
         """The ids of the streams ahead, found without reading the records. Stops at damage."""
-        found = set()
+        return {stream for _, _, stream in self.outline()}
+
+    def outline(self) -> Iterator[tuple[int, str, str]]:
+        """The end, kind and stream of each entry ahead, unchecked. Stops at damage."""
         while sizes := _sizes(self._file.read(_HEAD_BYTES)):
             self._file.seek(9 * sizes[1], os.SEEK_CUR)
             try:
-                found.add(str(msgpack.unpackb(self._file.read(sizes[0]))["stream"]))
+                header = msgpack.unpackb(self._file.read(sizes[0]))
+                kind, stream = str(header["kind"]), str(header["stream"])
             except (LookupError, TypeError, ValueError):
                 break
-            self._file.seek(_CRC.size, os.SEEK_CUR)
+            yield self._file.seek(_CRC.size, os.SEEK_CUR), kind, stream
         self.seek(self.offset)
-        return found
 
     def _read(self) -> tuple[dict[str, Any], memoryview] | None:
         """The next entry's map and records; None at the end."""
@@ -162,6 +172,8 @@ class LogReader:
         map_start, size = 9 * records, 9 * records + map_bytes + _CRC.size
         body = memoryview(self._file.read(size))
         if len(body) < size:
+            if _holds_entry(bytes(body)):
+                raise self._damage(self.offset, "the entry breaks off, and others follow it")
             self._tear(len(head) + len(body))
             return None
         (checksum,) = _CRC.unpack(body[-_CRC.size :])
@@ -216,9 +228,11 @@ def _decode(header: dict[str, Any], records: memoryview, link: Link) -> Entry:
         return Close(stream, int(header["last_pulse"]))
     if kind != "checkpoint":
         raise InputError(f"kind = {show(kind)} is not known")
-    return _checked(
-        Checkpoint(stream, Position.from_map(header["position"]), header["open_block"]), link
-    )
+    position, published = Position.from_map(header["position"]), None
+    if "published" in header:
+        first, last = map(int, header["published"])
+        published = first, last
+    return _checked(Checkpoint(stream, position, header["open_block"], published), link)
 
 
 def _checked(checkpoint: Checkpoint, link: Link) -> Checkpoint:

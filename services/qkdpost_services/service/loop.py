@@ -191,6 +191,8 @@ class Service:
     def _announce(self, options: ServiceOptions) -> None:
         if self._book.torn_log:
             self._journal.warn("log repaired", self._book.torn_log)
+        for text in self._book.catching_up:
+            self._journal.warn("ledger behind the log", text)
         used = [*self._sockets.addresses.values(), options.subscribe]
         for address in filter(None, used):
             if not (options.keys or addresses.is_local(address)):

@@ -2,10 +2,11 @@
 
 `accept` counts in memory. `commit` writes the log, then the ledger, and only then hands out the
 closed blocks. So the log is never behind the ledger, and a restart counts whatever it is ahead by.
+Before it hands blocks out, it notes them in the log: a ledger that lacks those has been set back.
 """
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
@@ -13,7 +14,8 @@ from typing import Self
 from qkdpost import Batch, Config, Engine, InputError, Link, Result, logs, settlement
 from qkdpost.copies import Lookout, Spoilt
 from qkdpost.errors import show
-from qkdpost.formats.qkdlog import Checkpoint, Close
+from qkdpost.formats.qkdlog import Checkpoint, Close, Entry
+from qkdpost.records import MISFIT, PulseRange
 from qkdpost.streams import Position
 from qkdpost_services.storage.ledger.writer import Ledger
 from qkdpost_services.storage.recorder import Recorder
@@ -21,6 +23,7 @@ from qkdpost_services.storage.recorder import Recorder
 MAX_BLOCKS_PER_BATCH = 10_000
 """A tenth as many with a tolerance, whose search makes each block ten times slower."""
 _MAX_UNWRITTEN_BYTES = 8 * 2**20
+_PUBLISHED = "holds pulses that were published before, in a block that this ledger did not see."
 
 
 class Bookkeeper:
@@ -28,7 +31,10 @@ class Bookkeeper:
 
     def __init__(self, config: Config, ledger: Path | None, record: Path | None = None) -> None:
         self._closed_blocks: list[Result] = []
-        self._discarded: list[Result] = []
+        self._stored: list[Result] = []  # but not yet handed out
+        self._unnoted: dict[str, PulseRange] = {}
+        self.catching_up: list[str] = []
+        """What the operator should know of the records that the log was ahead by."""
         self._changed = False
         self._max_blocks = MAX_BLOCKS_PER_BATCH // (10 if any(config.link.tolerances) else 1)
         self._recorder: Recorder | None = None
@@ -62,7 +68,8 @@ class Bookkeeper:
     def commit_due(self) -> bool:
         """Whether a closed block is waiting, or the log's buffer is full."""
         unwritten = self._recorder.pending_bytes if self._recorder else 0
-        return bool(self._closed_blocks or self.lookout.spoilt) or unwritten > _MAX_UNWRITTEN_BYTES
+        waiting = self._closed_blocks or self._stored or self.lookout.spoilt
+        return bool(waiting) or unwritten > _MAX_UNWRITTEN_BYTES
 
     def accept(self, batch: Batch) -> None:
         """Count a batch, or raise InputError and take nothing from it."""
@@ -96,6 +103,19 @@ class Bookkeeper:
 
         After StorageError, try again.
         """
+        self._store()
+        if self._recorder:
+            self._note_published(self._recorder)
+            self._recorder.sync()
+        stored, self._stored = self._stored, []
+        return stored
+
+    def _note_published(self, recorder: Recorder) -> None:
+        for stream, pulses in self._unnoted.items():
+            recorder.append(Checkpoint(stream, self.engine.position(stream), None, pulses))
+        self._unnoted = {}
+
+    def _store(self) -> None:
         while self.lookout.spoilt:
             self._discard(self.lookout.spoilt[0])
             del self.lookout.spoilt[0]
@@ -106,9 +126,10 @@ class Bookkeeper:
                 self._recorder.sync()
                 mark = self._recorder.log_id, self._recorder.offset
             self.ledger.store(self.engine.progress, self._closed_blocks, mark)
-        stored = self._discarded + self._closed_blocks
-        self._discarded, self._closed_blocks, self._changed = [], [], False
-        return stored
+        for result in self._closed_blocks if self._recorder else ():
+            _widen(self._unnoted, result["stream"], _span(result))
+        self._stored += self._closed_blocks
+        self._closed_blocks, self._changed = [], False
 
     def _discard(self, spoilt: Spoilt) -> None:
         self._closed_blocks = [
@@ -119,7 +140,7 @@ class Bookkeeper:
             result = self.ledger.block(block)
             if spoilt.touches(result):
                 if result["status"] != "discarded":
-                    self._discarded.insert(0, self.ledger.discard(block, spoilt.reason))
+                    self._stored.insert(0, self.ledger.discard(block, spoilt.reason))
             elif result["stream"] == spoilt.stream:
                 return
 
@@ -145,34 +166,106 @@ class Bookkeeper:
                 f"{recorder.path}: holds records that were not recorded with {self.ledger.path}. "
                 "Give --record a new file."
             )
-        # The last block may have been closed while the ledger was at rest. That close comes before
-        # anything that the log is ahead by, which was never acknowledged and so can go.
-        unlogged = self._last_close() if offset else None
-        replayer = logs.Replayer(self.engine, lambda text: None, self.lookout)
-        self.lookout.trusting = True  # it was checked when it came, and a refusal bars the start
-        for entry in recorder.recover(offset or recorder.offset, keep_rest=not unlogged):
-            self.take(replayer.apply(entry))
-            if self.commit_due:
-                self.commit()
-        self.lookout.pause()
+        # Without a ledger every start counts the whole log again, and its blocks make no keys.
+        start = offset or recorder.offset
+        published = {} if whole_log else self._published_elsewhere(recorder.entries(start))
+        # The last block may have been closed while the ledger was at rest.
+        unlogged = self._last_closed_on_request() if offset else None
+        records = self.engine.progress.records
+        self.lookout.trusting = whole_log  # else a run that lacked this ledger may have written it
+        discarded = self._discard_overtaken(published)
+        discarded += self._catch_up(recorder.recover(start), published)
         self.lookout.trusting = False
-        self._changed = True
-        self.commit()  # the ledger must know the log before the log grows
-        if unlogged:
-            recorder.append(unlogged)
+        added = self.engine.progress.records - records
+        if published:
+            self.catching_up.append(
+                f"{self.ledger.path} was behind {recorder.path}, as after restoring a backup or a "
+                f"run without --ledger, and has now counted {added:,} records more. Blocks whose "
+                f"pulses were published before may have made keys: {discarded:,} are discarded. A "
+                "backup has also forgotten later discards and seeds, so discard each older block "
+                "that was hashed or given up since."
+            )
+        if unlogged and not added:
+            recorder.append(_close_of(unlogged))
+            _widen(self._unnoted, unlogged["stream"], _span(unlogged))
+        self._note_published(recorder)
         if block := self.engine.progress.open_block:
             position = self.engine.position(block.stream)
             recorder.append(Checkpoint(block.stream, position, block.to_map()))
             self._recorded_stream = block.stream
         self._changed = True
 
-    def _last_close(self) -> Close | None:
-        """The close on request that the ledger ends with, if it ends with one."""
+    def _catch_up(self, entries: Iterable[Entry], published: dict[str, PulseRange]) -> int:
+        """Count a log's entries. Returns how many blocks were discarded as `published` before."""
+
+        def repeats(stream: str, first_pulse: int) -> bool:
+            return stream in published and first_pulse <= published[stream][1]
+
+        replayer, discarded = logs.Replayer(self.engine, lambda text: None, self.lookout), 0
+        for entry in entries:
+            try:
+                closed = replayer.apply(entry)
+            except InputError as error:
+                closed = []
+                self.catching_up = self.catching_up or [f"Left out some of the log: {error}"]
+            for result in closed:
+                again = repeats(result["stream"], _span(result)[0])
+                self.take([settlement.discard(result, f"it {_PUBLISHED}") if again else result])
+                discarded += again
+            if self.commit_due:
+                self._store()
+                self._stored = []
+        if (block := self.engine.open_block) and repeats(block.stream, block.segments[0][0]):
+            block.warn([f"{MISFIT}The block {_PUBLISHED}"])
+        self.lookout.pause()
+        self._changed = True
+        self._store()  # the ledger must know the log before the log grows
+        self._stored = []
+        return discarded
+
+    def _published_elsewhere(self, entries: Iterable[Entry]) -> dict[str, PulseRange]:
+        """Each stream's pulses that a log notes as published, and no block here reaches."""
+        published: dict[str, PulseRange] = {}
+        block = self.engine.open_block
+        for entry in entries:
+            if isinstance(entry, Checkpoint) and entry.published:
+                closed_to = self.engine.position(entry.stream).last_pulse
+                if block and block.stream == entry.stream:
+                    closed_to = block.segments[0][0] - 1
+                if closed_to is None or entry.published[1] > closed_to:
+                    _widen(published, entry.stream, entry.published)
+        return published
+
+    def _discard_overtaken(self, published: dict[str, PulseRange]) -> int:
+        """Discard the blocks that were closed at rest, while the log had them go on."""
+        discarded, streams = 0, set(published)
+        for number in range(self.ledger.totals().blocks, 0, -1):
+            if not streams:
+                break
+            if (stream := (result := self.ledger.block(number))["stream"]) in streams:
+                first, last = published[stream]
+                if _span(result)[1] < first:
+                    streams.remove(stream)
+                elif _span(result)[1] < last and result["status"] != "discarded":
+                    self.ledger.discard(number, f"it {_PUBLISHED}")
+                    discarded += 1
+        return discarded
+
+    def _last_closed_on_request(self) -> Result | None:
         if self.engine.open_block or not (last_id := self.ledger.totals().blocks):
             return None
         last = self.ledger.block(last_id)
-        return _close_of(last) if last["closed_by"] == "request" else None
+        return last if last["closed_by"] == "request" else None
+
+
+def _widen(spans: dict[str, PulseRange], stream: str, pulses: PulseRange) -> None:
+    first, last = spans.get(stream, pulses)
+    spans[stream] = min(first, pulses[0]), max(last, pulses[1])
+
+
+def _span(result: Result) -> PulseRange:
+    return result["segments"][0][0], result["segments"][-1][1]
 
 
 def _close_of(result: Result) -> Close:
-    return Close(str(result["stream"]), result["segments"][-1][1])
+    return Close(str(result["stream"]), _span(result)[1])

@@ -8,15 +8,14 @@ from qkdpost import InputError, StorageError
 
 def lock(descriptor: int, name: Path) -> None:
     """Lock an open file until it is closed, or raise InputError."""
-    import fcntl  # POSIX only; the clients and the offline commands run without it
+    # Only this call: filelock's classes open, empty and delete their files by themselves.
+    from filelock import lock_descriptor
 
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+    if not lock_descriptor(descriptor, blocking=False):
         raise InputError(
             f"{name}: is in use by another qkdpost process, and only one may write to it. "
             "Stop that one, or ask it through --control."
-        ) from None
+        )
 
 
 class Identity:

@@ -7,10 +7,12 @@ from pathlib import Path
 
 from qkdpost import InputError, Link, StorageError
 from qkdpost.formats import qkdlog
+from qkdpost.formats.key_file import sync_folder
 from qkdpost.formats.wire import Frame
 from qkdpost_services.storage.locks import Identity, lock
 
 _PIECES_PER_WRITE = 1000  # below every system's IOV_MAX
+_KEEP = "Keep it for replay, and give --record a new file."
 
 
 class Recorder:
@@ -20,7 +22,7 @@ class Recorder:
         self.path = path
         self._pending: list[Frame] = []
         self.pending_bytes = 0
-        self._file = os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o600), "r+b", buffering=0)
+        self._file = open(path, "r+b", buffering=0, opener=_open_or_create)  # noqa: SIM115
         try:
             if not path.is_file():
                 raise InputError(f"{path}: a log must be an ordinary file")
@@ -30,20 +32,19 @@ class Recorder:
                 self._start(link)
             self._reader = qkdlog.LogReader(self._file, str(path))
             self._reader.check_link(link)
+            # A killed writer may have left it unsynced, and a ledger is about to count on it.
+            os.fsync(self._file.fileno())
+            sync_folder(path.resolve().parent)
         except BaseException:
             self._file.close()
             raise
         self.log_id, self.offset = self._reader.log_id, self._reader.offset
+        self._first_entry = self.offset
 
     def _start(self, link: Link) -> None:
-        os.fchmod(self._file.fileno(), 0o600)
+        self.path.chmod(0o600)
         self._pending.append(qkdlog.start_log(link)[1])
         self.sync()
-        folder = os.open(self.path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
         self._file.seek(0)
 
     @property
@@ -55,19 +56,37 @@ class Recorder:
         """What `recover` cut from the log's end."""
         return self._reader.torn
 
-    def recover(self, offset: int, *, keep_rest: bool) -> Iterator[qkdlog.Entry]:
-        """The whole entries from `offset` on, if they are to be kept. The rest is then cut off."""
+    def entries(self, offset: int) -> Iterator[qkdlog.Entry]:
+        """The whole entries from `offset` on. Damage among them raises InputError."""
         if offset > self.size:
             raise InputError(
                 f"{self.path}: has {self.size:,} bytes, but {offset:,} were recorded: it was cut "
-                "short. Keep it for replay, and give --record a new file."
+                f"short. {_KEEP}"
             )
         self._reader.seek(offset)
+        try:
+            yield from self._reader.entries()
+        except InputError as error:
+            raise InputError(f"{error}. {_KEEP}") from None
+
+    def recover(self, offset: int) -> Iterator[qkdlog.Entry]:
+        """The same entries, with `offset` following them. Then a torn end is cut off."""
         self.offset = offset
-        for entry in self._reader.entries() if keep_rest else ():
+        for entry in self.entries(offset):
             self.offset = self._reader.offset
             yield entry
-        self._file.truncate(self.offset)
+        if self.offset < self.size:
+            if not self._is_between_entries(self.offset):
+                raise InputError(
+                    f"{self.path}: is damaged, or not as the ledger knew it: no entry is seen to "
+                    f"end at byte {self.offset:,}. {_KEEP}"
+                )
+            self._file.truncate(self.offset)
+
+    def _is_between_entries(self, offset: int) -> bool:
+        self._reader.seek(self._first_entry)
+        ends = (end for end, _, _ in self._reader.outline())
+        return offset == self._first_entry or offset in ends
 
     def append(self, entry: qkdlog.Entry) -> None:
         pieces = qkdlog.encode_entry(entry)
@@ -94,7 +113,8 @@ class Recorder:
         end = self._file.seek(self.offset)
         for start in range(0, len(self._pending), _PIECES_PER_WRITE):
             pieces = self._pending[start : start + _PIECES_PER_WRITE]
-            written, size = os.writev(self._file.fileno(), pieces), sum(map(len, pieces))
+            written = os.writev(self._file.fileno(), pieces) if hasattr(os, "writev") else 0
+            size = sum(map(len, pieces))
             while written < size:  # the next write says why this one fell short
                 written += os.write(self._file.fileno(), b"".join(pieces)[written:])
             end += size
@@ -102,3 +122,7 @@ class Recorder:
 
     def close(self) -> None:
         self._file.close()
+
+
+def _open_or_create(path: str, flags: int) -> int:
+    return os.open(path, flags | os.O_CREAT, 0o600)

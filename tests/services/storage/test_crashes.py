@@ -7,7 +7,8 @@ import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import closing
+from contextlib import closing, suppress
+from unittest import mock
 
 import pytest
 
@@ -97,12 +98,18 @@ def count(ledger, log, parts):
         return list(book.ledger.blocks()), book.torn_log
 
 
+def crash_before_the_ledger(ledger, log, parts):
+    with Bookkeeper(CONFIG, ledger, log) as book:
+        for part in parts:
+            book.accept(part)
+        with mock.patch.object(book.ledger, "store", side_effect=SystemExit), suppress(SystemExit):
+            book.commit()
+
+
 def test_a_restart_counts_what_the_log_is_ahead_by_and_cuts_its_torn_end(tmp_path):
     ledger, log = tmp_path / "ledger", tmp_path / "log"
     count(ledger, log, PARTS[:1])
-    behind = ledger.read_bytes()
-    count(ledger, log, PARTS[1:4])
-    ledger.write_bytes(behind)
+    crash_before_the_ledger(ledger, log, PARTS[1:4])
     log.write_bytes(log.read_bytes()[:-7])
 
     blocks, torn = count(ledger, log, PARTS[3:])
@@ -129,17 +136,27 @@ def test_a_log_begun_in_mid_block_replays_alone_or_after_its_forerunner(tmp_path
 def test_a_close_while_the_service_was_stopped_reaches_the_log(tmp_path):
     ledger, log = tmp_path / "ledger", tmp_path / "log"
     count(ledger, log, PARTS[:1])
-    behind = ledger.read_bytes()
-    count(ledger, log, PARTS[1:2])  # as if it crashed before the ledger had this batch
-    ledger.write_bytes(behind)
     with Bookkeeper(CONFIG, ledger) as book:
         book.ledger.close_block()
     assert count(ledger, log, PARTS[1:])[0] == list(replay(log, config=CONFIG))
 
 
+def test_a_close_after_a_crash_leaves_the_logs_last_batch_to_the_next_block(tmp_path):
+    ledger, log = tmp_path / "ledger", tmp_path / "log"
+    count(ledger, log, PARTS[:1])
+    crash_before_the_ledger(ledger, log, PARTS[1:2])
+    with Bookkeeper(CONFIG, ledger) as book:
+        book.ledger.close_block()
+    blocks, _ = count(ledger, log, PARTS[2:3])
+    assert [(each["segments"], each["status"]) for each in blocks] == [
+        ([[0, 2]], "provisional"),
+        ([[3, 7]], "provisional"),
+    ]
+
+
 def test_a_log_of_another_ledger_or_one_cut_short_is_refused_and_left_alone(tmp_path):
     ledger, log = tmp_path / "ledger", tmp_path / "log"
-    count(ledger, log, PARTS[:3])
+    count(ledger, log, PARTS[:1])
     with pytest.raises(InputError, match="not recorded with"):
         count(tmp_path / "other", log, [])
     log.write_bytes(short := log.read_bytes()[:-7])
