@@ -62,3 +62,9 @@ def qkdpost_cli(tmp_path):
         return done
 
     return run
+
+
+@pytest.fixture
+def trusted_dead_time(monkeypatch):
+    """For tests that want every simulated click back, the first few close ones too."""
+    monkeypatch.setattr("qkdpost.sifting.dead_time._ON_TRUST", 0)

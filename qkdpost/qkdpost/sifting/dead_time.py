@@ -43,6 +43,12 @@ A recovery that is still too faint to be seen shrinks at the same pace.
 _WEAK_COST = 0.25
 """In mean spacings: the most that is held off for a weak detector, merely for want of clicks."""
 
+_ON_TRUST = 400
+"""In clicks: the most that are held off, with each doubling of a run, to bear a stated time out.
+
+A dead time that would take more lacks enough pairs to be doubted.
+"""
+
 _ALL_CLICKS, _SAMPLED = 2**20, 8
 """After so many clicks, only one part in 8 of each frame is looked at."""
 
@@ -51,7 +57,7 @@ _MEMORY = 2**24
 
 
 class DeadTime:
-    """`ps` is the hold-off for the next frame. It rests on earlier frames alone.
+    """`ps` is the time, as stated or measured. It and `hold_off_ps` rest on earlier frames alone.
 
     So a longer recording of the same run keeps the same clicks, and no click decides its own fate.
     """
@@ -66,8 +72,18 @@ class DeadTime:
         """Per detector, the gaps between its clicks."""
         self._pairs = np.zeros((_BINS, count, count))
         """By rest, the detector that clicked before it, and the one that clicked after it."""
+        self._alive_ps = {index: math.inf for index in range(count) if not self._only_tests[index]}
+        """Per detector that makes key, the soonest that it has clicked again."""
         self._clicks = self._span_ps = 0.0
         self._seen = self._next_look = 0
+
+    @property
+    def hold_off_ps(self) -> float:
+        """For the next frame. A lack of pairs shows late, so a stated time must be borne out."""
+        if self.measured or not self._seen:
+            return self.ps
+        most_ps = self.ps + _ON_TRUST * self._span_ps / self._clicks / self._seen
+        return min(max(self.ps, *self._alive_ps.values()), most_ps)
 
     def observe(self, frame: Frame) -> None:
         part = 1 if self._seen < _ALL_CLICKS else _SAMPLED
@@ -75,6 +91,8 @@ class DeadTime:
         for detector, own in enumerate(self._own):
             gaps = np.diff(clicks.times.compress(clicks.channels == detector))
             own += np.bincount(_bins(gaps.astype(np.float32)), minlength=_BINS)
+            if len(gaps) and detector in self._alive_ps:
+                self._alive_ps[detector] = min(self._alive_ps[detector], int(gaps.min()))
         end = len(frame.slots) // part
         cells = (_bins(frame.rests_ps[:end]) * count + frame.previous[:end]) * count
         cells += frame.detectors[:end]

@@ -60,7 +60,7 @@ class Receiver:
 
         Within a dead time only another detector can click, so Eve would know the bits to differ.
         """
-        rested = (frame.rests_ps >= self.dead_time.ps).nonzero()[0]
+        rested = (frame.rests_ps >= self.dead_time.hold_off_ps).nonzero()[0]
         self.held_off += len(frame.slots) - len(rested)
         slots = frame.slots.take(rested, mode="wrap")
         outcomes = self._outcomes(slots, frame.detectors.take(rested, mode="wrap"))

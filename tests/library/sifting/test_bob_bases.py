@@ -11,6 +11,8 @@ from support import make_config
 from support.clicks import bench, with_clicks
 from support.tags import assert_true, records
 
+pytestmark = pytest.mark.usefixtures("trusted_dead_time")
+
 LINK = make_config().link
 BASES = np.array([0, 1, 1, 0, 0, 0, 1], np.uint8)
 

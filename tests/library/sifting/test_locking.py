@@ -12,6 +12,8 @@ from qkdpost.sifting.states import BASIS, BIT
 from support import make_config
 from support.tags import assert_true, records, simulate
 
+pytestmark = pytest.mark.usefixtures("trusted_dead_time")
+
 
 def with_dark_counts(run, before=0, after=0):
     random, times = np.random.default_rng(1), run.tags.times

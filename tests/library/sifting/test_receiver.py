@@ -121,6 +121,22 @@ def test_a_dead_time_that_is_stated_a_twentieth_too_short_is_overruled(tmp_path)
     assert batches[-1].warnings == (TOO_SHORT,)
 
 
+@pytest.mark.parametrize(
+    ("stated", "dead_ns"), [(0, 5), (20, 25), (20, [25, 20, 20, 20]), (20, [20, 25, 20, 20])]
+)
+def test_a_dead_time_that_is_stated_too_short_leaks_nothing_meanwhile(tmp_path, stated, dead_ns):
+    run = with_dead_time(bench(12_000, gain=0.003, dead_time_ns=stated)[0], dead_ns)
+    assert np.diff(records(run.sift(tmp_path))[0]).min() >= np.max(dead_ns)
+
+
+@pytest.mark.parametrize(("period_ps", "odds"), [(1000, 0.98), (1000, 0.02), (10**6, 0.7)])
+def test_bearing_a_true_dead_time_out_costs_few_clicks(tmp_path, request, period_ps, odds):
+    run = with_dead_time(bench(gain=0.02, period_ps=period_ps, odds=odds, dead_time_ns=5)[0], 5)
+    held_off = sifted(run, tmp_path)[1]["held_off"]
+    request.getfixturevalue("trusted_dead_time")
+    assert held_off - sifted(run, tmp_path)[1]["held_off"] < (50 if odds > 0.9 else 2000)
+
+
 @pytest.mark.parametrize("stated", [25, 40])
 def test_a_dead_time_that_is_long_enough_is_used_as_stated(tmp_path, stated):
     run = with_dead_time(bench(dead_time_ns=stated)[0], 25, afterpulses=0.05)

@@ -14,6 +14,8 @@ from qkdpost_simulators.tags.files import ptu_header
 from support import make_config
 from support.tags import assert_true, reader_of, records, simulate
 
+pytestmark = pytest.mark.usefixtures("trusted_dead_time")
+
 SLOW = (("pulse_rate_hz", 1e6),)
 
 

@@ -74,6 +74,7 @@ def test_from_simulated_files_to_a_blocks_raw_key(tmp_path, config_path):
     assert (tmp_path / "b1").read_bytes() == (tmp_path / "b.key").read_bytes()
 
 
+@pytest.mark.usefixtures("trusted_dead_time")
 def test_a_service_counts_what_the_simulator_knows_to_be_true(tmp_path):
     bench = simulate(double_clicks=0)
     lay_out(tmp_path, bench)
