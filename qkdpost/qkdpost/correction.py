@@ -50,9 +50,16 @@ def errors_fault(counts: Counts, flagged: Sequence[int] | None = None) -> str | 
         ranges = zip(errors, map(mean_range, flagged), strict=True)
         if not all(low <= count <= high for count, (low, high) in ranges):
             return f"the records, which flag {show(flagged)}"
-    elif counts.key_looks_unflagged or _cleaner_by(counts) > _NEVER_CLEANER:
+    elif too_clean(counts):
         return f"the test basis, which has {counts.test_error_rate:.2%} errors"
     return _between_intensities(counts, errors)
+
+
+def too_clean(counts: Counts) -> bool:
+    """Whether the key has errors listed, and far too few for the test basis's rate."""
+    if counts.key.errors is None:
+        return False
+    return counts.key_looks_unflagged or _cleaner_by(counts) > _NEVER_CLEANER
 
 
 def one_decoy_fault(counts: Counts) -> str | None:

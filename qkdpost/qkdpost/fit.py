@@ -18,6 +18,7 @@ from qkdpost.counts import Counts
 _CHECK_SETTINGS = (
     "Check the intensities' order and probabilities: if they are wrong, so is the length."
 )
+_OR_TOLERANCE = " If the intensities are a few per cent off, set intensity_tolerance."
 _MISCALIBRATION = 0.02
 """Beyond `intensity_tolerance`, how far the ratio of two intensities may be off."""
 _LEAST_DIFFERENCE = 0.03
@@ -74,7 +75,7 @@ def _too_many_single_photons(
         return None
     return (
         f"The counts make {share:.0%} of the raw key single photons, more than even a "
-        f"lossless link gives. {_CHECK_SETTINGS}"
+        f"lossless link gives. {_CHECK_SETTINGS}{_OR_TOLERANCE}"
     )
 
 
@@ -120,7 +121,8 @@ def _mix_by_basis(counts: Counts, rows: list[_Intensity]) -> str | None:
                     f"{N[weak.place]:,} in the key basis, but {n[bright.place]:,} : "
                     f"{n[weak.place]:,} in the test basis"
                 )
-                return sources.MIX_BY_BASIS.format(evidence=evidence)
+                unsure = steep.low < flat.high * _most_saturation(weak, bright)
+                return sources.MIX_BY_BASIS.format(evidence=evidence) + _OR_TOLERANCE * unsure
     return None
 
 
@@ -160,8 +162,12 @@ def _saturation(steep: Range, arm: float, weak: _Intensity, bright: _Intensity) 
     At the efficiency η they differ by about η Δμ/2, and this one sags by at least `arm` times that.
     """
     sag = _MISCALIBRATION + weak.tolerance + bright.tolerance - math.log(max(steep.low, 1e-9))
-    lossless = 0.6 * (bright.mu * (1 + bright.tolerance) - weak.mu * (1 - weak.tolerance))
+    lossless = math.log(_most_saturation(weak, bright))
     return math.exp(max(_LEAST_DIFFERENCE, min(sag / arm * (1 + bright.mu), lossless)))
+
+
+def _most_saturation(weak: _Intensity, bright: _Intensity) -> float:
+    return math.exp(0.6 * (bright.mu * (1 + bright.tolerance) - weak.mu * (1 - weak.tolerance)))
 
 
 def _test_share(counts: Counts) -> str | None:

@@ -98,6 +98,14 @@ def _with_misfit(result: Result, misfit: str | None) -> Result:
     return result | {"length_bits": 0, "reason": misfit, "misfit": misfit}
 
 
+def without_misfit_key(result: Result) -> Result:
+    """A stored result as it is published. The first release left a misfit its length."""
+    if not ("misfit" in result and result["length_bits"]):
+        return result
+    rate = result["key_rate_hz"] and 0.0
+    return _with_misfit(result, result["misfit"]) | {"key_rate_hz": rate}
+
+
 def placed(
     result: Result,
     *,

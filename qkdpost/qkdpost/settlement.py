@@ -7,7 +7,7 @@ from qkdpost import correction
 from qkdpost.counts import Counts
 from qkdpost.errors import InputError, show
 from qkdpost.records import MAX_WARNING_LENGTH
-from qkdpost.results import Result, doubts, key_length, no_length, placed
+from qkdpost.results import Result, doubts, key_length, no_length, placed, without_misfit_key
 
 _RECORDS_COUNT = "The records flag more key errors than were reported, and the larger counts stand."
 
@@ -41,9 +41,9 @@ def finalize(
     warnings = [text for text in result["warnings"] if text not in derived]
 
     if not before.final:
-        flagged = None if before.key_looks_unflagged else before.key.errors
+        flagged = _believed_flags(before, counts if key_errors is not None else None)
     elif _repeats(counts, before, raised=_RECORDS_COUNT in warnings):
-        return result
+        return without_misfit_key(result)
     else:
         _check_amendment(name, before, counts, amend)
         flagged = None
@@ -74,6 +74,13 @@ def finalize(
         warnings=warnings,
     )
     return _amended(name, result, final) if before.final else final
+
+
+def _believed_flags(before: Counts, report: Counts | None) -> Sequence[int] | None:
+    """The records' key errors. Far too few count only if error correction found as few."""
+    confirmed = report is not None and correction.too_clean(report)
+    doubted = before.key_looks_unflagged or (correction.too_clean(before) and not confirmed)
+    return None if doubted else before.key.errors
 
 
 def _repeats(counts: Counts, before: Counts, *, raised: bool) -> bool:

@@ -32,6 +32,7 @@ def test_a_mix_that_differs_by_basis_gives_no_key():
     result = key_length(Counts(**SOURCE, key_basis_probability=0.5, key=key, test=test))
     assert result["length_bits"] == 0
     assert "mix of intensities differs by basis" in result["reason"]
+    assert "intensity_tolerance" not in result["reason"]
     assert result["methods"]["guarded"]["length_bits"] == 69_075_759
     assert break_down(result).withheld == sum(key["detections"])
 
@@ -230,3 +231,18 @@ def test_a_log_with_alices_bits_shows_three_states(tmp_path, kind):
     [result] = replay(tmp_path / "log.csv", config=CONFIG.replace(block={"key_detections": 70_000}))
     covered = kind in ("honest", "error flags as bits")
     assert ("three-state BB84" not in result.get("misfit", "")) == covered
+
+
+@pytest.mark.parametrize(
+    ("kind", "off", "words"),
+    [("passive", [1.03, 0.97, 1], "differs by basis"), ("active", [0.97, 1.03, 1], "lossless")],
+)
+def test_a_misfit_that_miscalibration_explains_names_the_tolerance_which_ends_it(kind, off, words):
+    link = SOURCE | {"key_basis_probability": [0.7, 0.9]}
+    true = link | {"intensities": np.multiply(link["intensities"], off)}
+    chances, random = receiver(true, 0.8, kind=kind), np.random.default_rng(1)
+    misfit = block_of(link, chances, 1e10, random)["misfit"]
+    assert words in misfit
+    assert "set intensity_tolerance" in misfit
+    result = block_of(link | {"intensity_tolerance": 0.03}, chances, 1e10, random)
+    assert (alarms(result), result["length_bits"] > 0) == ([], True)

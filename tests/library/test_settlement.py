@@ -183,3 +183,13 @@ def test_a_discarded_block_has_no_key_and_stays_discarded():
     assert discard(gone, "again") == gone
     with pytest.raises(InputError, match="was discarded"):
         finalize(gone, 200_000)
+
+
+def test_a_few_flagged_errors_excuse_a_tiny_leak_only_if_error_correction_confirms_them():
+    few = {"key": EXAMPLE["key"] | {"errors": [3, 2, 0]}, "leak_bits": None}
+    result = key_length(Counts(**EXAMPLE | few))
+    with pytest.raises(InputError, match="Shannon"):
+        finalize(result, 200)
+    assert finalize(result, 200_000, ERRORS)["counts"]["key"]["errors"] == ERRORS
+    [warning] = finalize(result, 200, [3, 2, 0])["warnings"]
+    assert "contradict the test basis" in warning

@@ -72,7 +72,11 @@ class Requests:
     def _finalize(self, fields: dict[str, Any]) -> dict[str, Any]:
         request, ledger = _Finalize.parse(fields, "finalize"), self._book.ledger
         before = ledger.block(request.block)
-        return self._settled(before, ledger.finalize(**dict(request)))
+        report = dict(request)
+        # The setting tells of today's error correction, so it holds for older blocks too.
+        if before["status"] == "provisional" or request.amend:
+            report["errors_disclosed"] |= self._book.engine.terms.security.errors_disclosed
+        return self._settled(before, ledger.finalize(**report))
 
     def _discard(self, fields: dict[str, Any]) -> dict[str, Any]:
         request, ledger = _Discard.parse(fields, "discard"), self._book.ledger

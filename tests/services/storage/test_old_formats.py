@@ -13,8 +13,10 @@ import pytest
 
 from qkdpost import InputError, StorageError, read_config, replay
 from qkdpost_services import LedgerReader, amplify
+from qkdpost_services.service.requests import Requests
 from qkdpost_services.storage.bookkeeper import Bookkeeper
 from qkdpost_services.storage.ledger import schema
+from qkdpost_services.storage.ledger.history import History
 from qkdpost_services.storage.ledger.writer import Ledger
 from support import json_lines
 from support.blocks import batch
@@ -103,3 +105,37 @@ def test_version_2_knows_its_detections_again(written_now, tmp_path):
         pytest.raises(InputError, match="counted before, in stream 'first'"),
     ):
         book.accept(known_records("copy"))
+
+
+@pytest.mark.parametrize("settle", ["finalize", "discard"])
+def test_a_misfit_that_was_stored_with_its_length_is_published_with_none(old, settle):
+    path = old / "link.ledger"
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute("UPDATE blocks SET result = json_set(result, '$.misfit', 'Why.') WHERE id = 1")
+        db.execute("DELETE FROM seeds")
+    with History(path) as ledger:
+        shown = [ledger.block(1), next(ledger.blocks()), *ledger.recent(1, 1)]
+        assert ledger.totals().final_bits > 0
+    with Ledger(path) as ledger:
+        if settle == "finalize":
+            shown.append(ledger.finalize(1, shown[0]["counts"]["leak_bits"]))
+        else:
+            ledger.discard(1, "a misfit")
+        assert ledger.totals().final_bits == 0
+    for result in shown:
+        assert (result["length_bits"], result["reason"]) == (0, "Why.")
+        assert not result["key_rate_hz"]
+        assert result["methods"][result["method"]]["length_bits"] > 0
+
+
+def test_errors_disclosed_in_todays_config_holds_for_older_blocks(old):
+    config = read_config(old / "link.toml")
+    config = config.replace(security=config.security.replace(errors_disclosed=True))
+    with Bookkeeper(config, old / "link.ledger") as book:
+        requests = Requests(book, status=dict, commit=book.commit, publish=lambda result: None)
+        first = book.ledger.block(1)
+        repeat = {"op": "finalize", "block": 1, "leak_bits": first["counts"]["leak_bits"]}
+        assert requests.answer(repeat)["block"] == first
+        for _ in range(2):
+            final = requests.answer({"op": "finalize", "block": 3, "leak_bits": 20_000})["block"]
+            assert final["counts"]["errors_disclosed"] is True

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from qkdpost import Result
+from qkdpost.results import without_misfit_key
 from qkdpost_services.storage.ledger.reader import LedgerReader
 
 _BLOCKS_PER_READ = 2000
@@ -45,7 +46,8 @@ class History(LedgerReader):
     def recent(self, last: int, count: int) -> list[Result]:
         """The `count` blocks up to `last`, newest first."""
         query = "SELECT result FROM blocks WHERE id <= ? ORDER BY id DESC LIMIT ?"
-        return [json.loads(text) for (text,) in self._query(query, last, count)]
+        rows = self._query(query, last, count)
+        return [without_misfit_key(json.loads(text)) for (text,) in rows]
 
     def closed_at(self, block: int) -> float:
         [(seconds,)] = self._query("SELECT closed_at FROM blocks WHERE id = ?", block)

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from qkdpost import InputError, Result
 from qkdpost.config.schema import whole_number
+from qkdpost.results import without_misfit_key
 from qkdpost_services.storage.ledger import schema
 from qkdpost_services.storage.ledger.totals import Totals
 
@@ -55,6 +56,9 @@ class LedgerReader:
 
     def block(self, block: int) -> Result:
         """One block's latest result."""
+        return without_misfit_key(self._stored_block(block))
+
+    def _stored_block(self, block: int) -> Result:
         block = whole_number("block", block)
         for (text,) in self._query("SELECT result FROM blocks WHERE id = ?", block):
             result: Result = self._decode(text)
@@ -76,7 +80,7 @@ class LedgerReader:
         page, size = [], 0
         query = "SELECT result FROM blocks WHERE id > ? ORDER BY id LIMIT ?"
         for (text,) in self._query(query, whole_number("after", after), PAGE_BLOCKS):
-            page.append(self._decode(text))
+            page.append(without_misfit_key(self._decode(text)))
             if (size := size + len(text)) > PAGE_BYTES:
                 break
         return page

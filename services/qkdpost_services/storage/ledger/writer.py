@@ -122,14 +122,14 @@ class Ledger(LedgerReader):
         errors_disclosed: bool = False,
         amend: bool = False,
     ) -> Result:
-        before = self.block(block)
+        before = self._stored_block(block)
         after = settlement.finalize(
             before, leak_bits, key_errors, errors_disclosed=errors_disclosed, amend=amend
         )
         return self._replace(before, after)
 
     def discard(self, block: int, reason: str) -> Result:
-        before = self.block(block)
+        before = self._stored_block(block)
         return self._replace(before, settlement.discard(before, reason))
 
     def close_block(self) -> Result | None:
