@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from qkdpost import Batch, Config, Counts, Engine, InputError, key_length, replay
+from qkdpost import Batch, Config, Counts, Engine, InputError, key_length, replay, sources
 from qkdpost.blocks import MAX_BLOCK_WARNINGS, OpenBlock, Terms
 from qkdpost.breakdown import break_down
 from qkdpost.records import MISFIT
@@ -246,3 +246,39 @@ def test_a_misfit_that_miscalibration_explains_names_the_tolerance_which_ends_it
     assert "set intensity_tolerance" in misfit
     result = block_of(link | {"intensity_tolerance": 0.03}, chances, 1e10, random)
     assert (alarms(result), result["length_bits"] > 0) == ([], True)
+
+
+def test_dark_counts_are_read_from_the_dimmest_intensity_wherever_it_is_listed():
+    link = {"intensities": [0.15, 0.001, 0.5], "probabilities": [0.22, 0.1, 0.68]}
+    link["key_basis_probability"] = 0.5
+    chances = receiver(link, 1e-3, darks=(2e-6, 1e-6))
+    [warning] = alarms(block_of(link, chances, 1e8, np.random.default_rng(1)))
+    assert "too few dark counts" in warning
+
+
+def test_a_weaker_intensity_that_is_detected_more_often_is_a_misfit():
+    link = {"intensities": [0.5, 0.4, 0.1, 0], "probabilities": [0.25] * 4}
+    link["key_basis_probability"] = 0.5
+    chances = receiver(link | {"intensities": [0.44, 0.46, 0.1, 0]}, 0.01)
+    result = block_of(link, chances, 1e6, np.random.default_rng(1))
+    assert "0.4 are detected more often than those of 0.5" in result["misfit"]
+
+
+@pytest.mark.parametrize("bob", [0, 1])
+@pytest.mark.parametrize(
+    ("tilt", "tolerance", "seen"), [(1.015, 0, False), (1.05, 0, True), (1.05, 0.02, False)]
+)
+def test_either_basis_of_bobs_shows_a_mix_beyond_the_tolerance(bob, tilt, tolerance, seen):
+    detections = np.full((2, 2, 3), 10**9)
+    detections[bob, 1, 0] = tilt * 10**9
+    link = CONFIG.link.replace(intensity_tolerance=tolerance)
+    assert bool(sources.mix_in_records(link, detections.tolist())) == seen
+
+
+def test_three_states_are_seen_after_an_honest_start_and_not_forgotten():
+    tally, honest = sources.BitTally(), [[5000, 5000], [5000, 5000]]
+    tally.add(honest)
+    assert tally.fault is None
+    for bits in [[50, 50], [100, 0]], honest:
+        tally.add(bits)
+        assert "three-state" in tally.fault

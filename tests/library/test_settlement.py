@@ -1,8 +1,9 @@
 import math
+from itertools import permutations
 
 import pytest
 
-from qkdpost import Counts, InputError, key_length
+from qkdpost import Counts, InputError, correction, key_length
 from qkdpost.results import cautions
 from qkdpost.settlement import discard, finalize
 from support.blocks import EXAMPLE, plausible_counts
@@ -193,3 +194,41 @@ def test_a_few_flagged_errors_excuse_a_tiny_leak_only_if_error_correction_confir
     assert finalize(result, 200_000, ERRORS)["counts"]["key"]["errors"] == ERRORS
     [warning] = finalize(result, 200, [3, 2, 0])["warnings"]
     assert "contradict the test basis" in warning
+
+
+def reordered(table, order):
+    def pick(values):
+        return [values[index] for index in order]
+
+    lists = {name: pick(table[name]) for name in ("intensities", "probabilities")}
+    bases = {
+        basis: {name: pick(values) for name, values in table[basis].items()}
+        for basis in ("key", "test")
+    }
+    return table | lists | bases
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3))))
+def test_the_order_of_the_intensities_changes_no_verdict(order):
+    result = key_length(Counts(**reordered(EXAMPLE | UNKNOWN_ERRORS, order)))
+    assert finalize(result, 200_000, [ERRORS[index] for index in order])["warnings"] == []
+    for errors, words in ([100, 60, 0], "the test basis"), ([24431, 0, 0], "each other"):
+        with pytest.raises(InputError, match=words):
+            finalize(result, 400_000, [errors[index] for index in order])
+
+
+def test_a_weak_test_arms_dark_counts_do_not_put_a_clean_key_in_doubt():
+    key = {"detections": [4_000_000, 2_250_000, 3000], "errors": [5800, 4900, 1500]}
+    test = {"detections": [21_000, 18_000, 3000], "errors": [1820, 2710, 1500]}
+    counts = Counts(**EXAMPLE | {"key": key, "test": test, "leak_bits": 200_000})
+    assert correction.doubts(counts) == []
+
+
+def test_a_decoder_may_use_the_intensities_and_the_verification_hash():
+    noisy = {"detections": [639475, 360188, 50_000], "errors": [15649, 8747, 25_000]}
+    counts = Counts(**EXAMPLE | {"key": noisy, "leak_bits": 220_000})
+    assert counts.leak < 0.8 * counts.shannon_leak
+    assert correction.leak_fault(counts) is None
+    small = Counts(**EXAMPLE | {"key": {"detections": [640, 360, 0], "errors": [16, 9, 0]}})
+    assert correction.leak_fault(small.replace(leak_bits=110)) is None
+    assert "clearly under" in correction.leak_fault(small.replace(leak_bits=90))

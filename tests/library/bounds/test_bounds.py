@@ -91,7 +91,7 @@ def test_more_leak_never_lengthens_a_key(seed, k, more):
 @pytest.mark.parametrize("k", [2, 3, 4])
 def test_with_errors_disclosed_the_vacuum_adds_nothing_to_any_length(k):
     shortened = set()
-    for seed in range(20):
+    for seed in *range(20), 57:  # in the last, β without v₀ is narrower and would give more
         counts = plausible_counts(seed, k)
         if k == 2:  # its s₀ is above 0 only where dark counts weigh much
             counts = counts.replace(intensities=[0.5, 0.01], probabilities=[0.5, 0.5])
