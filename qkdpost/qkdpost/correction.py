@@ -41,6 +41,13 @@ def leak_fault(counts: Counts) -> str | None:
     )
 
 
+def stored_leak_fault(counts: Counts) -> str | None:
+    """The same for a final block of the first release, which believed a flawless key."""
+    if counts.key_looks_unflagged:
+        counts = counts.replace(key={"detections": counts.key.detections})
+    return leak_fault(counts)
+
+
 def errors_fault(counts: Counts, flagged: Sequence[int] | None = None) -> str | None:
     """What the key's errors contradict, if anything. `flagged` are those of the records."""
     errors = counts.key.errors

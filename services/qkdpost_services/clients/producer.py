@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from qkdpost import Batch, InputError, Link, QkdpostError
 from qkdpost.formats import wire
-from qkdpost.records import check_stream
+from qkdpost.records import MAX_WARNINGS, MISFIT, check_stream
 from qkdpost_services.clients.base import Client, own_batches, patience
 from qkdpost_services.transport.addresses import has_input
 from qkdpost_services.transport.curve import ClientKeys
@@ -21,6 +21,11 @@ from qkdpost_services.transport.curve import ClientKeys
 _WINDOW_RECORDS = 2**21
 _WINDOW_BATCHES = 1024
 _RETRY_SECONDS = 0.5
+# The service never sees skipped records, and a short overlap may hold no landmark.
+_RENUMBERED = MISFIT + (
+    "The stream was sent again, but without the last pulse that had been counted. If its pulses "
+    "were renumbered, as by a longer pattern, this block holds detections a second time."
+)
 
 
 class Producer(Client):
@@ -102,6 +107,9 @@ class Producer(Client):
     def _queue(self, batch: Batch) -> int:
         """Number and send what is new in a batch. Returns how many records that is."""
         new = batch.after(self._counted_to)
+        skipped = len(batch) - len(new)
+        if skipped and len(new) and int(batch.pulses[skipped - 1]) != self._counted_to:
+            new = replace(new, warnings=(_RENUMBERED, *new.warnings)[:MAX_WARNINGS])
         if len(new) or new.gaps or not len(batch):
             if not self._unacknowledged:
                 self._moved_at = time.monotonic()

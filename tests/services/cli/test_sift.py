@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -93,6 +94,21 @@ def test_a_service_counts_what_the_simulator_knows_to_be_true(tmp_path):
         counts = block["counts"]
         counted = [counts["key"]["detections"], *counts["test"].values()]
         assert counted == np.array(true).tolist()
+
+
+@pytest.mark.parametrize("added", [0, 501])
+def test_a_pattern_that_is_a_little_longer_in_front_gives_no_second_key(tmp_path, added):
+    bench = simulate(double_clicks=0)
+    lay_out(tmp_path, bench)
+    with RunningService("bench.toml", ledger="ledger") as service:
+        for front in 0, added:
+            pattern = np.append(bench.pattern[::-1][:front], bench.pattern)
+            lay_out(tmp_path, replace(bench, pattern=pattern))
+            run(*SIFT, "bob", "--ingest", service.options["ingest"])
+        run("close", "--control", service.options["control"])
+        *earlier, last = service.blocks()
+    assert not any("misfit" in block for block in earlier)
+    assert ("renumbered" in last.get("misfit", "")) == bool(added)
 
 
 def test_following_a_growing_file_through_a_restart(tmp_path):

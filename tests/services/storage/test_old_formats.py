@@ -4,6 +4,7 @@ The ledger has a final and hashed block, a discarded one, two provisional ones a
 The log began in the middle of block 4, and holds every kind of entry.
 """
 
+import json
 import shutil
 import sqlite3
 from contextlib import closing
@@ -11,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from qkdpost import InputError, StorageError, read_config, replay
+from qkdpost import Counts, InputError, StorageError, read_config, replay
 from qkdpost_services import LedgerReader, amplify
 from qkdpost_services.service.requests import Requests
 from qkdpost_services.storage.bookkeeper import Bookkeeper
@@ -139,3 +140,23 @@ def test_errors_disclosed_in_todays_config_holds_for_older_blocks(old):
         for _ in range(2):
             final = requests.answer({"op": "finalize", "block": 3, "leak_bits": 20_000})["block"]
             assert final["counts"]["errors_disclosed"] is True
+
+
+@pytest.mark.parametrize("share", [0, 0.6])
+def test_a_report_that_is_now_refused_is_not_hashed_until_it_is_amended(old, share):
+    path, key, seed = old / "link.ledger", bytes(range(250)) * 100, bytes(range(1, 251)) * 200
+    with LedgerReader(path) as ledger:
+        result = ledger.block(1)
+    counts, leak = result["counts"], result["counts"]["leak_bits"]
+    pairs = zip(counts["key"]["detections"], *counts["test"].values(), strict=True)
+    counts["key"]["errors"] = [N * m // n if share else 0 for N, n, m in pairs]
+    counts["leak_bits"] = int(share * Counts(**counts).shannon_leak)
+    result["length_bits"] += leak - counts["leak_bits"]
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute("UPDATE blocks SET result = ? WHERE id = 1", [json.dumps(result)])
+        db.execute("DELETE FROM seeds")
+    with pytest.raises(InputError, match=r"Shannon limit.*--amend"):
+        amplify(key, seed, ledger=path, block=1)
+    with Ledger(path) as ledger:
+        ledger.finalize(1, leak, amend=True)
+    assert amplify(key, seed, ledger=path, block=1)

@@ -2,7 +2,7 @@
 
 import sqlite3
 
-from qkdpost import InputError, Result
+from qkdpost import Counts, InputError, Result, correction
 from qkdpost_services.storage.ledger import schema
 from qkdpost_services.storage.ledger.reader import LedgerReader
 
@@ -25,6 +25,12 @@ class SeedRegister(LedgerReader):
             raise InputError(f"block {block}'s length cannot be trusted. {result['misfit']}")
         if not result["length_bits"]:
             raise InputError(f"block {block} has no key to keep. {result.get('reason')}")
+        counts = Counts(**result["counts"])
+        if rule := correction.stored_leak_fault(counts):
+            raise InputError(
+                f"block {block}: leak_bits = {counts.leak}: {rule} Correct the report with "
+                "`qkdpost finalize --amend`, or discard the block."
+            )
         return result
 
     def claim(self, block: int, digest: str, length: int) -> None:
