@@ -4,8 +4,11 @@ A module is imported only when its command runs, which keeps `qkdpost --help` qu
 """
 
 import importlib
+from typing import Any
 
 import click
+
+from qkdpost_services.console.encoding import spell_what_cannot_be_encoded
 
 COMMANDS = {
     "Get started": {
@@ -49,6 +52,10 @@ class _Failure(click.ClickException):
 
 
 class _Commands(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        spell_what_cannot_be_encoded()
+        return super().main(*arguments, **options)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return [name for section in COMMANDS.values() for name in section]
 

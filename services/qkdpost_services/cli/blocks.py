@@ -10,6 +10,7 @@ from qkdpost import METHODS, Result
 from qkdpost.results import raw_bits
 from qkdpost_services.cli.options import FILE, json_option, whole
 from qkdpost_services.console.display import print_results
+from qkdpost_services.console.encoding import write_data_as_utf8
 from qkdpost_services.console.terminal import note
 from qkdpost_services.storage.ledger import LedgerReader
 
@@ -44,6 +45,7 @@ _FROM_COUNTS = ("leak_bits", "eps_sec", "eps_cor")
 
 
 def _print_csv(results: Iterable[Result]) -> None:
+    write_data_as_utf8()
     writer = csv.writer(sys.stdout, lineterminator="\n")
     # `renyi` comes last, so that programs which read the other columns by place still find them.
     *titles, renyi_title = (f"length_{name}" for name in METHODS)

@@ -5,8 +5,10 @@ import os
 import select
 import stat
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from pathlib import Path
 
 from qkdpost import InputError
@@ -14,6 +16,7 @@ from qkdpost.timetags import TagReader
 from qkdpost_services.console.terminal import note, progress_bar
 
 _BEAT_SECONDS = 0.05
+_NO_WAIT = getattr(os, "O_NONBLOCK", 0)
 
 
 class LiveFile:
@@ -39,9 +42,29 @@ class LiveFile:
         return data
 
     def _read_pipe(self, size: int) -> bytes:
+        if not _NO_WAIT:
+            return self._read_pipe_in_a_thread(size)
         while not self._stopped():
             if select.select([self._handle], [], [], _BEAT_SECONDS)[0]:
                 return os.read(self._handle, size)
+        return b""
+
+    def _read_pipe_in_a_thread(self, size: int) -> bytes:
+        """Windows cannot poll a pipe, nor interrupt a read, nor close a descriptor during one."""
+        data: Future[bytes] = Future()
+
+        def read(copy: int) -> None:
+            try:
+                with open(copy, "rb", buffering=0) as pipe:
+                    data.set_result(pipe.read(size))
+            except OSError as error:
+                data.set_exception(error)
+
+        if not self._stopped():
+            threading.Thread(target=read, args=[os.dup(self._handle)], daemon=True).start()
+        while not self._stopped():
+            with contextlib.suppress(TimeoutError):
+                return data.result(_BEAT_SECONDS)
         return b""
 
     def _read_file(self, size: int) -> bytes:
@@ -86,7 +109,7 @@ def live_tags(
                 while not (path.exists() or stopped()):
                     time.sleep(_BEAT_SECONDS)
             # Without O_NONBLOCK, opening a named pipe would wait for its writer, deaf to a stop.
-            handle = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+            handle = os.open(path, os.O_RDONLY | _NO_WAIT | getattr(os, "O_BINARY", 0))
             stack.callback(os.close, handle)
         file = LiveFile(handle, name, stopped, follow=follow)
         file.advance = stack.enter_context(progress_bar(f"Reading {name}", file.size))

@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
+from qkdpost import InputError
 from qkdpost_services.transport.listener import listen, url_of
 
 
@@ -17,6 +18,8 @@ class Dashboard:
     """Binds HOST:PORT when made, and serves there until its `with` block or this process ends."""
 
     def __init__(self, address: str, ledger_path: Path, insecure: bool) -> None:
+        if not hasattr(os, "nice"):  # nor can a process then inherit the listener
+            raise InputError("--http needs a POSIX system. Here, `qkdpost report` draws the plots.")
         self._listener, host = listen(address, insecure=insecure)
         self.url = url_of(self._listener)
         self._arguments = [str(self._listener.fileno()), host, str(ledger_path.absolute())]

@@ -50,6 +50,8 @@ def run_jobs(
         raise InputError("give --workers or --scheduler, not both: a cluster has its own workers")
     jobs = list(jobs)
     processes = min(workers or _cores(), len(jobs))
+    if os.name == "nt":
+        processes = min(processes, 60)  # Windows waits on at most 63 handles at once
     if scheduler is not None:
         answers = _on_cluster(function, jobs, scheduler)
     elif processes > 1:

@@ -37,6 +37,8 @@ def check(address: str) -> None:
     well_formed = (transport == "ipc" and place) or (transport == "tcp" and host and has_port)
     if not well_formed or "\0" in address:
         raise InputError(f"{show(address)}: an address must be tcp://HOST:PORT or ipc://PATH")
+    if transport == "ipc" and not hasattr(sockets, "AF_UNIX"):
+        raise InputError(f"{address}: this system has no ipc://; use tcp://127.0.0.1:PORT")
 
 
 def bind(socket: Socket, address: str, *, may_be_public: bool) -> str:
