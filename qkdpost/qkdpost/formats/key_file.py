@@ -2,25 +2,25 @@
 
 import contextlib
 import os
-import stat
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from qkdpost.errors import InputError, StorageError
+from qkdpost.formats.keepsakes import check_replaceable, write_receipt
 
 
 @contextlib.contextmanager
-def private_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def private_file(path: str | os.PathLike[str], maker: str | None = None) -> Iterator[BinaryIO]:
     """A seekable binary file that replaces `path`, with mode 0600, if the block ends well.
 
-    On any failure `path` stays as it was and nothing is left beside it. A path that cannot be
-    a file raises InputError before the block runs; a write that fails raises StorageError.
+    On any failure `path` stays as it was and nothing is left beside it. A path that `maker` may not
+    replace raises InputError before the block runs; a write that fails raises StorageError.
     """
     target = Path(os.path.realpath(path))  # write through a link, not over it
     try:
-        _check_replaceable(path)
+        check_replaceable(path, maker)
         handle, draft = tempfile.mkstemp(".part", f".{target.name[:40]}.", target.parent)
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{path}: the folder {target.parent} does not exist") from None
@@ -31,6 +31,8 @@ def private_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(handle)
+        check_replaceable(path, maker)  # a long run gives others time to take the name
+        write_receipt(target, Path(draft), maker)
         Path(draft).replace(target)
     except OSError as error:
         if error.filename not in (None, draft):
@@ -39,12 +41,6 @@ def private_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         Path(draft).unlink(missing_ok=True)
     sync_folder(target.parent)
-
-
-def _check_replaceable(path: str | os.PathLike[str]) -> None:
-    with contextlib.suppress(FileNotFoundError):
-        if not stat.S_ISREG(Path(path).stat().st_mode):
-            raise InputError(f"{path}: is a folder, device or pipe; name an ordinary file")
 
 
 def _unwritable(path: str | os.PathLike[str], error: OSError) -> StorageError:

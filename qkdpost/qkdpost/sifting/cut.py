@@ -3,14 +3,14 @@
 import contextlib
 import os
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
 import numpy as np
 
 from qkdpost.errors import InputError
+from qkdpost.formats.keepsakes import KEY, check_replaceable
 from qkdpost.formats.key_file import private_file
 from qkdpost.results import Result, raw_bits
-from qkdpost.sifting.raw_key import Bits, RawKey, pulses_path
+from qkdpost.sifting.raw_key import Bits, RawKey
 
 _PIECE_BITS = 2**23
 
@@ -20,11 +20,7 @@ def cut_key(raw_key: str | os.PathLike[str], block: Result, out: str | os.PathLi
 
     A raw key that has more or fewer bits in the block's segments than it counted is refused.
     """
-    target = Path(out).resolve()
-    if pulses_path(target).exists() or (
-        target.suffix == ".npy" and target.with_suffix("").exists()
-    ):
-        raise InputError(f"{out}: is part of a raw key; name another file")
+    check_replaceable(out, KEY)
     counted = raw_bits(block)
     with contextlib.closing(RawKey(raw_key)) as key:
         ranges = [range(key.place_after(a - 1), key.place_after(b)) for a, b in block["segments"]]
@@ -38,7 +34,7 @@ def cut_key(raw_key: str | os.PathLike[str], block: Result, out: str | os.PathLi
             for places in ranges
             for first in places[::_PIECE_BITS]
         )
-        with private_file(out) as file:
+        with private_file(out, KEY) as file:
             file.writelines(_packed(pieces))
     return found
 

@@ -14,6 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.errors import InputError, StorageError
+from qkdpost.formats.keepsakes import check_replaceable
+from qkdpost.formats.key_file import sync_folder
 from qkdpost.sifting import npy
 from qkdpost.sifting.states import Slots
 from qkdpost.timetags.source import open_file
@@ -21,6 +23,7 @@ from qkdpost.timetags.source import open_file
 Bits = NDArray[np.uint8]
 
 _PULSE = "<u8"
+_NEW = os.O_CREAT | os.O_EXCL
 
 
 def pulses_path(key: str | os.PathLike[str]) -> Path:
@@ -58,7 +61,7 @@ class RawKey:
 
 
 class RawKeyWriter:
-    """Adds to a raw key, with mode 0600. Its files can be read at any moment.
+    """Adds to a raw key, with mode 0600. Its files are whole after a power cut at any moment.
 
     They are made at the first write. A key that exists is never changed: a run that gives the
     same pulses again goes on where it ends, and any other is refused.
@@ -73,7 +76,10 @@ class RawKeyWriter:
         self._count, self._checked, self._last_pulse = 0, 0, -1
         self._tail: Bits = np.empty(0, np.uint8)
         """The bits of a last byte that is not full."""
-        self._earlier = self._open_earlier() if any(map(os.path.lexists, self._paths)) else None
+        self._found = [path for path in self._paths if os.path.lexists(path)]
+        self._earlier = None if self._is_unbegun() else self._open_earlier()
+        if not any(path.exists() and path.stat().st_size for path in self._paths):
+            check_replaceable(path)
 
     def __enter__(self) -> Self:
         return self
@@ -103,11 +109,13 @@ class RawKeyWriter:
         return settled
 
     def write(self, pulses: Slots, bits: Bits) -> None:
-        """Add the bits, each 0 or not, whose pulses lie beyond those written."""
+        """Add the bits, each 0 or not, whose pulses lie beyond those written, and sync them."""
         new = int(pulses.searchsorted(self._last_pulse, side="right"))
         pulses, bits = pulses[new:], np.append(self._tail, bits[new:])
         with self._writing():
             key, numbers = self._files or self._open()
+            if not len(pulses):
+                return
             _write_at(key, self._count // 8, np.packbits(bits).tobytes())
             end = npy.GROWING_HEADER_BYTES + 8 * self._count
             _write_at(numbers, end, pulses.astype(_PULSE).tobytes())
@@ -116,9 +124,22 @@ class RawKeyWriter:
         self._count, self._tail = self._count + len(pulses), bits[len(bits) // 8 * 8 :]
 
     def close(self) -> None:
-        with self._writing(), self._stack:
-            while self._files:
-                os.fsync(self._files.pop().fileno())
+        with self._writing():
+            self._stack.close()
+
+    def _is_unbegun(self) -> bool:
+        """Whether there are no files, or only what a full disk or a power cut left of new ones."""
+        key, numbers = self._paths
+        if any(path.is_symlink() or not path.is_file() for path in self._found):
+            return False
+        if key in self._found and key.stat().st_size:
+            return False
+        if numbers not in self._found:
+            return True
+        with open_file(numbers) as file:
+            start = file.read(npy.GROWING_HEADER_BYTES + 1)
+        header = npy.growing_header(_PULSE, 0)
+        return header.startswith(start) or start == bytes(len(header))
 
     def _open_earlier(self) -> RawKey:
         try:
@@ -139,12 +160,13 @@ class RawKeyWriter:
 
     def _open(self) -> list[BinaryIO]:
         flags = os.O_WRONLY | getattr(os, "O_BINARY", 0)
-        flags |= os.O_CREAT | os.O_EXCL if self._earlier is None else 0
         for path in self._paths:
-            handle = os.open(path, flags, 0o600)
+            handle = os.open(path, flags | (0 if path in self._found else _NEW), 0o600)
             self._files.append(self._stack.enter_context(os.fdopen(handle, "wb")))
             path.chmod(0o600)
         _write_at(self._files[1], 0, npy.growing_header(_PULSE, self._count))
+        os.fsync(self._files[0].fileno())  # an earlier release may have left it unsynced
+        sync_folder(self._paths[0].parent)
         return self._files
 
     @contextlib.contextmanager
@@ -159,3 +181,4 @@ def _write_at(file: BinaryIO, place: int, data: bytes) -> None:
     file.seek(place)
     file.write(data)
     file.flush()
+    os.fsync(file.fileno())

@@ -63,7 +63,8 @@ class Sifter:
         self._sent: Sent = pattern if self._agreement is None else self._agreement
         self._clicks = Clicks(tags, config.sift, config.link.pulse_rate_hz)
         self._locker = Locker(self._clicks, self._sent, config.sift, config.link, self._name)
-        self.stream = self._clicks.stream if stream is None else check_stream(stream)
+        self.tags_digest = self._clicks.stream
+        self.stream = self.tags_digest if stream is None else check_stream(stream)
         self._tally: Counter[str] = Counter()
         self._receiver = Receiver(self._clicks, config.sift, config.link, bases, tell)
         self._lock: Lock | None = None

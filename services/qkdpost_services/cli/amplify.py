@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from qkdpost import InputError, toeplitz_hash
+from qkdpost.formats.keepsakes import KEY
 from qkdpost.formats.key_file import private_file
 from qkdpost.results import cautions, raw_bits
 from qkdpost_services.cli.options import FILE, json_option, whole
@@ -47,7 +48,7 @@ def command(
     check_distinct(key, seed, ledger, out)
 
     key_bytes, seed_bytes = _read_key(key, key_bits), _read_seed(seed, key_bits + length - 1)
-    with private_file(out) as file:  # opened first, so that a bad --out does not use up the seed
+    with private_file(out, KEY) as file:  # first, so that a bad --out does not use up the seed
         if ledger and block:
             file.write(amplify(key_bytes, seed_bytes, ledger=ledger, block=block))
         else:

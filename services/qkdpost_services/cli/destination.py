@@ -19,7 +19,7 @@ from qkdpost_services.clients import Producer, Publisher
 from qkdpost_services.console.terminal import note
 from qkdpost_services.transport.curve import ClientKeys
 
-_WRITERS = {".qkdlog": write_log, ".csv": write_csv_log}
+_SUFFIXES = ".qkdlog", ".csv"
 
 
 @dataclass(frozen=True)
@@ -37,16 +37,19 @@ class Destination:
     def chosen(self) -> bool:
         return bool(self.out or self.ingest or self.publish)
 
-    def deliver(self, batches: Iterable[Batch], link: Link) -> None:
-        """Write or send one stream's batches.
+    def deliver(self, batches: Iterable[Batch], link: Link, *, maker: str) -> None:
+        """Write or send one stream's batches. They may replace a log of the same `maker`.
 
         A file appears, whole, when `batches` ends, so end it rather than raise to keep the file.
         """
         if not self.chosen:
             raise click.UsageError("say where the records go: --out, --ingest or --publish")
         if self.out:
-            with private_file(self.out) as file:
-                _WRITERS[self.out.suffix.lower()](file, batches, link)
+            with private_file(self.out, maker) as file:
+                if self.out.suffix.lower() == ".csv":
+                    write_csv_log(file, batches, link)
+                else:
+                    write_log(file, batches, link, maker)
             return
         batches = iter(batches)
         if (first := next(batches, None)) is None:
@@ -91,7 +94,7 @@ def destination_options(command: Command) -> Command:
         destination = Destination(*(options.pop(name) for name in fields))
         if sum(map(bool, (destination.out, destination.ingest, destination.publish))) > 1:
             raise click.UsageError("give only one of --out, --ingest and --publish")
-        if destination.out and destination.out.suffix.lower() not in _WRITERS:
+        if destination.out and destination.out.suffix.lower() not in _SUFFIXES:
             raise InputError(
                 f"--out {destination.out}: must end in .qkdlog or .csv; "
                 "for a socket use --ingest or --publish"

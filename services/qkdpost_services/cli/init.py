@@ -4,6 +4,7 @@ from pathlib import Path
 import click
 
 from qkdpost import InputError
+from qkdpost.formats.keepsakes import check_replaceable
 from qkdpost_services.console.terminal import note
 
 
@@ -15,8 +16,10 @@ def command(path: Path) -> None:
     """Write a commented config to PATH (link.toml by default; - is standard output)."""
     text = files("qkdpost_services").joinpath("link.toml").read_text(encoding="utf-8")
     if str(path) == "-":
-        click.echo(text, nl=False)
+        click.echo(text.encode(), nl=False)  # TOML is UTF-8, whatever the terminal's encoding
         return
+    if not path.exists():
+        check_replaceable(path)
     try:
         with path.open("x", encoding="utf-8") as file:
             file.write(text)

@@ -7,6 +7,7 @@ import click
 
 from qkdpost import InputError, QkdpostError
 from qkdpost.config.writer import config_text
+from qkdpost.formats.keepsakes import check_replaceable
 from qkdpost_services.cli.options import FILE, METHOD, json_option, whole
 from qkdpost_services.cli.planning import request_options
 from qkdpost_services.console.terminal import note, print_json
@@ -39,6 +40,8 @@ def command(
 
     With --config or --fit it also tells what they would gain over today's settings.
     """
+    if out:
+        check_replaceable(out, "document")
     if out and out.exists() and not force:
         raise InputError(f"--out {out}: exists; name another file, or add --force to replace it")
     if (pulses or after) and not fit:

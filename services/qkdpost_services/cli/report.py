@@ -15,7 +15,6 @@ from qkdpost_services.storage.outputs import check_distinct, write_whole
 @click.option("--out", type=FILE, required=True, help="The .html file to write.")
 def command(path: Path, out: Path) -> None:
     """Write a ledger's plots and totals as one HTML file. A service may be running meanwhile."""
-    # The ending also keeps a slip from writing over a ledger, a log or a key.
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out {out}: must end in .html")
     if not out.parent.is_dir():

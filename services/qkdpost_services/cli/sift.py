@@ -10,6 +10,7 @@ import click
 from rich.table import Table
 
 from qkdpost import Batch, Config, InputError, QkdpostError
+from qkdpost.formats.keepsakes import check_replaceable
 from qkdpost.sifting import Pattern, RawKeyWriter, Sifter
 from qkdpost.sifting.raw_key import pulses_path
 from qkdpost_services.cli.destination import Destination, destination_options
@@ -78,6 +79,8 @@ def command(
             bob_bases=bob_bases,
             tell=note,
         )
+        if destination.out:  # before the first raw key bit is written
+            check_replaceable(destination.out, _maker(sifter))
         failure = _deliver(sifter, destination, config)
     summary = sifter.summary()
     for warning in reader.warnings:
@@ -88,6 +91,10 @@ def command(
         _show(summary)
     if failure:
         raise failure
+
+
+def _maker(sifter: Sifter) -> str:
+    return f"sift {sifter.tags_digest}"
 
 
 def _deliver(sifter: Sifter, destination: Destination, config: Config) -> QkdpostError | None:
@@ -104,7 +111,7 @@ def _deliver(sifter: Sifter, destination: Destination, config: Config) -> Qkdpos
         except QkdpostError as error:
             failures.append(error)
 
-    destination.deliver(until_failure(), config.link)
+    destination.deliver(until_failure(), config.link, maker=_maker(sifter))
     return failures[0] if failures else None
 
 

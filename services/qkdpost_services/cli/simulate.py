@@ -104,7 +104,7 @@ def _deliver(
         stop_on_signal(endless=detections is None) as stopped,
         progress_bar("Simulating", detections) as advance,
     ):
-        destination.deliver(counted(), simulator.link)
+        destination.deliver(counted(), simulator.link, maker="simulate")
     return made
 
 

@@ -16,6 +16,7 @@ import click
 
 from qkdpost import Config, InputError
 from qkdpost.config.writer import config_text
+from qkdpost.formats.keepsakes import check_replaceable
 from qkdpost.formats.key_file import private_file
 from qkdpost_services.cli.connection import Command
 from qkdpost_services.cli.options import FILE
@@ -95,6 +96,8 @@ def write_tags(
     text = config_text(bench.config).encode()
     if files.sift_config and files.sift_config.exists() and files.sift_config.read_bytes() != text:
         raise InputError(f"--sift-config {files.sift_config}: exists; name a new file")
+    if files.sift_config:
+        check_replaceable(files.sift_config, "simulate")
 
     def counted() -> Iterator[Recording]:
         for recording in bench.recordings(detections):
@@ -108,7 +111,7 @@ def write_tags(
     if files.bench.fade_after >= detections:
         note(f"No detector faded: --fade-after is {files.bench.fade_after:,} detections.")
     if files.sift_config:
-        with private_file(files.sift_config) as file:
+        with private_file(files.sift_config, "simulate") as file:
             file.write(text)
     elif config.sift != bench.config.sift:
         table = text[text.index(b"[sift]") :].decode()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qkdpost import InputError
+from qkdpost.formats.keepsakes import check_replaceable
 from qkdpost_services.console.extras import require_extra
 from qkdpost_services.planning.sweep import Point, Sweep
 from qkdpost_services.storage.outputs import write_whole
@@ -39,6 +40,7 @@ def check_plot_path(path: Path) -> None:
         raise InputError(f"--plot {path}: must end in one of {', '.join(_FORMATS)}")
     if not path.parent.is_dir():
         raise InputError(f"--plot {path}: the folder {path.parent} does not exist")
+    check_replaceable(path, "document")
     require_extra("plot", "--plot")
 
 

@@ -18,6 +18,7 @@ from qkdpost.formats.qkdlog import Checkpoint, Close, Entry
 from qkdpost.records import MISFIT, PulseRange
 from qkdpost.streams import Position
 from qkdpost_services.storage.ledger.writer import Ledger
+from qkdpost_services.storage.outputs import check_new_store
 from qkdpost_services.storage.recorder import Recorder
 
 MAX_BLOCKS_PER_BATCH = 10_000
@@ -43,11 +44,13 @@ class Bookkeeper:
             if ledger is None:
                 folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="qkdpost-"))
             path = ledger or Path(folder, "ledger")
+            check_new_store(path)
             self.ledger = stack.enter_context(Ledger(path, durable=ledger is not None))
             self.engine = Engine(config, self.ledger.load())
             self.lookout = Lookout(self.engine, self.ledger.atlas)
             self._check_open_block(config.link)
             if record is not None:
+                check_new_store(record)
                 self._recorder = Recorder(record, config.link)
                 stack.callback(self._recorder.close)
                 self._recover(self._recorder, whole_log=ledger is None)
@@ -127,7 +130,7 @@ class Bookkeeper:
                 mark = self._recorder.log_id, self._recorder.offset
             self.ledger.store(self.engine.progress, self._closed_blocks, mark)
         for result in self._closed_blocks if self._recorder else ():
-            _widen(self._unnoted, result["stream"], _span(result))
+            _widen(self._unnoted, str(result["stream"]), _span(result))
         self._stored += self._closed_blocks
         self._closed_blocks, self._changed = [], False
 
@@ -187,7 +190,7 @@ class Bookkeeper:
             )
         if unlogged and not added:
             recorder.append(_close_of(unlogged))
-            _widen(self._unnoted, unlogged["stream"], _span(unlogged))
+            _widen(self._unnoted, str(unlogged["stream"]), _span(unlogged))
         self._note_published(recorder)
         if block := self.engine.progress.open_block:
             position = self.engine.position(block.stream)
@@ -209,7 +212,7 @@ class Bookkeeper:
                 closed = []
                 self.catching_up = self.catching_up or [f"Left out some of the log: {error}"]
             for result in closed:
-                again = repeats(result["stream"], _span(result)[0])
+                again = repeats(str(result["stream"]), _span(result)[0])
                 self.take([settlement.discard(result, f"it {_PUBLISHED}") if again else result])
                 discarded += again
             if self.commit_due:

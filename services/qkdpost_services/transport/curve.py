@@ -11,6 +11,7 @@ import zmq.auth
 from zmq.utils import z85
 
 from qkdpost import InputError
+from qkdpost.formats.keepsakes import check_replaceable
 from qkdpost.formats.key_file import private_file
 
 Socket = zmq.Socket[bytes]
@@ -23,13 +24,14 @@ def generate(name: Path) -> tuple[Path, Path]:
     for path in paths:
         if path.exists():
             raise InputError(f"{path}: already exists, and a key is never overwritten")
+        check_replaceable(path)
     public, secret = (key.decode() for key in zmq.curve_keypair())
     certificate = f'curve\n    public-key = "{public}"\n'
     with private_file(paths[1]) as file:
         file.write(
             f'# Keep this file private.\n{certificate}    secret-key = "{secret}"\n'.encode()
         )
-    paths[0].write_text(f"# Give this file to the other side.\n{certificate}")
+    paths[0].write_text(f"# Give this file to the other side.\n{certificate}", encoding="ascii")
     return paths
 
 

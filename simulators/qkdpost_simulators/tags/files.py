@@ -42,10 +42,10 @@ def write_recording(
 
         def per_pulse(path: str | os.PathLike[str]) -> _PatternWriter:
             return _PatternWriter(
-                stack.enter_context(private_file(path)), Path(path).suffix.lower()
+                stack.enter_context(private_file(path, "simulate")), Path(path).suffix.lower()
             )
 
-        tag_file = stack.enter_context(private_file(tags))
+        tag_file = stack.enter_context(private_file(tags, "simulate"))
         tag_writer = _PtuWriter(tag_file) if tag_suffix == ".ptu" else _CsvWriter(tag_file)
         pattern_writer = per_pulse(pattern)
         bases_writer = per_pulse(bob_bases) if bob_bases else None

@@ -1,5 +1,6 @@
 import json
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -232,3 +233,16 @@ def test_mistakes_get_one_message(tmp_path, config_path):
         ((*simulate_tags, 9, "--pattern", "p", "--sift-config", config_path), "exists"),
     ]:
         assert message in run(*arguments, code=2).stderr
+
+
+@pytest.mark.parametrize("room", [0, 60, 128, 1000])
+def test_sift_goes_on_after_a_full_disk_at_its_first_key_write(room, tmp_path):
+    def fill_the_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
+
+    lay_out(tmp_path, simulate())
+    with sifting("bob", *KEYS, "--out", "run.qkdlog", preexec_fn=fill_the_disk) as process:
+        assert process.wait(PATIENCE) == 1
+        assert b"a.key: was not written" in process.stderr.read()
+    summary = json.loads(run(*SIFT, "bob", *KEYS, "--out", "run.qkdlog").stdout)
+    assert len(np.load("a.key.npy")) == len(np.load("b.key.npy")) == summary["key_bits"]
