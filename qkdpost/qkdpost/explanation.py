@@ -11,7 +11,7 @@ from qkdpost.results import all_bounds, bound_inputs
 
 
 def price_list(counts: Counts) -> dict[str, Any] | None:
-    """The list that sets the block's `renyi` length. None where that bound does not apply.
+    """The list that proves the block's `renyi` length. None where that bound does not apply.
 
     Lists are in the order of the counts' intensities. docs/theory.md names the fields.
     """
@@ -20,7 +20,8 @@ def price_list(counts: Counts) -> dict[str, Any] | None:
     if bound is None or bound.fault:
         return None
     evened = renyi.with_even_dark_counts(source, seen)
-    _, best, at = renyi.best_list(source, evened, tolerance)
+    found = renyi.best_lists(source, evened, tolerance)
+    (own_bits, best, at), secret = found[0], min(each.bits for each in found)
     assert best is not None
     lam, key_prices, test_prices = best.lam[at], best.key_prices[at], best.test_prices[at]
     key, test = float(key_prices @ seen.N), float(test_prices @ evened.m)
@@ -32,7 +33,8 @@ def price_list(counts: Counts) -> dict[str, Any] | None:
         "uneven_dark_counts": test - counted,
         "scarce_test_detections": scarce,
         "eps_sec": -confidence,
-        "above_the_raw_key": min(0, counts.key_bits - (key + test + scarce - confidence)),
+        "above_the_undisclosed_length": secret - own_bits,
+        "above_the_raw_key": min(0, counts.key_bits - secret),
         "leak": -counts.leak,
         "eps_cor": -math.log2(2 / counts.eps_cor),
         "announcements": -(len(counts.intensities) + 1) * math.log2(counts.key_bits + 1),

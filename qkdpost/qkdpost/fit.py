@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from qkdpost import reasons, sources
-from qkdpost.bounds.terms import Bound, Fault
+from qkdpost import sources
 from qkdpost.bounds.weights import Source
 from qkdpost.chance import Range, mean_range, ratio_range
 from qkdpost.counts import Counts
@@ -32,18 +31,15 @@ class _Intensity(NamedTuple):
     place: int
 
 
-def misfit(counts: Counts, source: Source, bounds: dict[str, Bound]) -> str | None:
+def misfit(counts: Counts, source: Source, single_photons: float) -> str | None:
     """Why the detections do not fit the configured source, if they do not.
 
     Beyond what is impossible, this flags what no passive channel does. Wrong settings look like
     that, and the bounds would quietly reward them.
     """
-    decoy = bounds.get("joint") or bounds.get("one-decoy")
-    if decoy and decoy.fault == Fault.IMPOSSIBLE:
-        return reasons.IMPOSSIBLE
     rows = _dimmest_first(counts)
     return (
-        (_too_many_single_photons(counts, rows, source, decoy) if decoy else None)
+        _too_many_single_photons(counts, rows, source, single_photons)
         or _gains_out_of_order(counts, rows)
         or _mix_by_basis(counts, rows)
     )
@@ -60,12 +56,12 @@ def _dimmest_first(counts: Counts) -> list[_Intensity]:
 
 
 def _too_many_single_photons(
-    counts: Counts, rows: list[_Intensity], source: Source, decoy: Bound
+    counts: Counts, rows: list[_Intensity], source: Source, single_photons: float
 ) -> str | None:
-    if decoy.fault:
+    if single_photons <= 0:
         return None
     # Loss favours multi-photon pulses, so single photons have their largest share without any.
-    share = float(decoy.single_photons or 0) / counts.key_bits
+    share = single_photons / counts.key_bits
     if share * (1 - source.tau0) <= source.tau1:
         return None
     # Except behind a splitter, where such pulses often reach both arms and so leave the key.

@@ -39,10 +39,11 @@ _FAULTS = {
     ),
 }
 
+RENYI_NEEDS_A_DECOY = "With two intensities, renyi needs a decoy of at least a fifth of the signal."
 _INTENSITY_RULES = {
     "lim2014": "lim2014 needs a brightest intensity above the sum of the other two. Use guarded.",
     "one-decoy": "one-decoy needs both intensities above 0. Use a weak decoy, not a vacuum.",
-    "renyi": "With two intensities, renyi needs a decoy of at least a fifth of the signal.",
+    "renyi": RENYI_NEEDS_A_DECOY,
 }
 
 MARGINS_OVERLAP = (

@@ -11,7 +11,7 @@ from qkdpost import correction, fit, reasons
 from qkdpost.bounds import w_sequence
 from qkdpost.bounds.methods import evaluate
 from qkdpost.bounds.terms import Bound, Fault, Floats, Observed
-from qkdpost.bounds.tolerance import margins_apart, worst_case
+from qkdpost.bounds.tolerance import fewest_single_photons, margins_apart, worst_case
 from qkdpost.bounds.weights import Source
 from qkdpost.config.security import METHODS, Security, default_method, unfit
 from qkdpost.counts import Counts
@@ -83,7 +83,24 @@ def key_length(counts: Counts, method: str | None = None) -> Result:
         result["reason"] = methods[chosen]["reason"]
     if (efficiency := correction.efficiency(counts)) is not None:
         result["leak_efficiency"] = efficiency
-    return _with_misfit(result, fit.misfit(counts, source, bounds))
+    return _with_misfit(result, _misfit(counts, bounds, source, seen, tolerance))
+
+
+def _misfit(
+    counts: Counts, bounds: dict[str, Bound], source: Source, seen: Observed, tolerance: Floats
+) -> str | None:
+    """Judged by the most single photons that a method takes the raw key to hold."""
+    decoy, renyi = bounds.get("joint") or bounds.get("one-decoy"), bounds.get("renyi")
+    if (either := decoy or renyi) and int(either.fault) == Fault.IMPOSSIBLE:
+        return reasons.IMPOSSIBLE
+    single_photons = [float(decoy.single_photons or 0)] if decoy and not decoy.fault else []
+    # Unlike `joint`, `one-decoy` proves few or none where `renyi` still gives a key.
+    if len(source.mu) == 2 and renyi and not renyi.fault:
+        if not single_photons:
+            single_photons.append(fewest_single_photons(source, tolerance, seen))
+        # A secret bit is a single photon's or a vacuum's, and half of the vacuum's are errors.
+        single_photons.append(float(renyi.entropy - 2 * seen.t / seen.s * seen.key_bits))
+    return fit.misfit(counts, source, max(single_photons, default=0))
 
 
 def doubts(counts: Counts) -> list[str]:
@@ -196,7 +213,8 @@ def bound_inputs(counts: Counts) -> tuple[Source, Observed, Floats]:
     order, source = _sorted_source(counts.intensities, counts.probabilities)
     tolerance, N, M, n, m = np.array(columns, dtype=float).take(order, axis=1)
     terms = counts.basis_odds, float(counts.leak), counts.eps_sec, counts.eps_cor
-    seen = Observed(N, M, n, m, *terms, counts.errors_disclosed)
+    withheld = counts.final and not any(key.errors or ())
+    seen = Observed(N, M, n, m, *terms, counts.errors_disclosed, withheld)
     return source, seen, tolerance
 
 

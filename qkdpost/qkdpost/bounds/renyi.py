@@ -6,17 +6,16 @@ not been peer reviewed.
 
 import math
 from dataclasses import replace
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from qkdpost.bounds.price_lists import LAMBDAS, LAMBDAS_A_PAGE, PAGES, G, PriceLists, Pricing, page
-from qkdpost.bounds.terms import Bound, Fault, Floats, Mask, Observed, dot, require
+from qkdpost.bounds.terms import Bound, Fault, Floats, Mask, Observed, require
 from qkdpost.bounds.weights import Source
 
-_MOST_UNEVEN = 9
-"""A key arm with up to ten times the test arm's dark counts is paid for."""
+_TIMES_THE_TESTS, _TIMES_THE_KEYS = 9, 3
+"""Uneven dark counts cost at most so many times the dark errors that a basis shows."""
 
 
 class Best(NamedTuple):
@@ -40,7 +39,7 @@ def bound(source: Source, seen: Observed, tolerance: Floats) -> Bound:
     secret: Floats | float
     seen = with_even_dark_counts(source, seen)
     if seen.N.ndim == 1:
-        secret = best_list(source, seen, tolerance).bits
+        secret = min(best.bits for best in best_lists(source, seen, tolerance))
     else:
         secret = _secret_bits_of_many(source, seen, tolerance)
     return from_secret_bits(secret, source, seen)
@@ -54,17 +53,33 @@ def with_even_dark_counts(source: Source, seen: Observed) -> Observed:
     """
     if len(source.mu) > 2:
         return seen
-    mu1, mu2 = source.mu
-    weights = np.array([-mu2, mu1]) / ((mu1 - mu2) * source.p)  # C/p, carried on to μ = 0
+    (mu1, mu2), (p1, p2) = source.mu, source.p
+    w1, w2 = -mu2 / ((mu1 - mu2) * p1), mu1 / ((mu1 - mu2) * p2)  # C/p, carried on to μ = 0
 
-    def dark(counts: Floats, sigmas: float) -> Floats:
-        return dot(weights, counts) + sigmas * np.sqrt(dot(weights**2, counts))
+    def dark(counts: Floats) -> Floats:
+        at_zero: Floats = w1 * counts[0] + w2 * counts[1]
+        return at_zero
+
+    def variance(counts: Floats) -> Floats:
+        of_dark: Floats = w1**2 * counts[0] + w2**2 * counts[1]
+        return of_dark
+
+    def dark_errors(detections: Floats, errors: Floats) -> Floats:
+        """From the errors beyond the signal's rate, which saturation cannot make."""
+        beyond = errors - detections * errors[0] / np.maximum(1, detections[0])
+        return np.asarray(dark(beyond) - 5 * np.sqrt(variance(errors)))
 
     odds = np.minimum(seen.basis_odds, seen.s / seen.key_bits)
-    excess = (odds * dark(seen.N, -5) - dark(seen.n, 5)) / 2
-    # A key arm that saturates looks the same, but its link has next to no dark counts at all.
-    excess = np.maximum(0, np.minimum(excess, _MOST_UNEVEN * dark(seen.m, -5)))
-    return replace(seen, m=seen.m + source.p * excess)
+    chance = 3 * np.sqrt(odds**2 * variance(seen.N) + variance(seen.n))
+    excess = (odds * dark(seen.N) - dark(seen.n) - chance) / 2
+    if not (excess > 0).any():
+        return seen
+    # A key arm that saturates looks the same, and only the errors tell the two apart.
+    if not seen.key_errors_withheld:
+        in_test, in_key = dark_errors(seen.n, seen.m), odds * dark_errors(seen.N, seen.M)
+        most = np.maximum(_TIMES_THE_TESTS * in_test, _TIMES_THE_KEYS * in_key)
+        excess = np.minimum(excess, most)
+    return replace(seen, m=seen.m + source.p * np.maximum(0, excess))
 
 
 def from_secret_bits(secret: Floats | float, source: Source, seen: Observed) -> Bound:
@@ -105,12 +120,12 @@ def confidence(lam: Floats, seen: Observed) -> Floats:
     return np.log2(G / seen.eps_sec) / lam
 
 
-def best_list(source: Source, seen: Observed, tolerance: Floats) -> Best:
-    """The list that sets one block's length, and its secret bits."""
+def best_lists(source: Source, seen: Observed, tolerance: Floats) -> list[Best]:
+    """One block's best list. If errors are disclosed, its best list without that follows."""
     if not applies(source.mu):
-        return _NO_LIST
+        return [_NO_LIST]
     pricings = _pricings(source.mu, source.p, tolerance, seen.basis_odds, seen)
-    return min((_climb(pricing, seen) for pricing in pricings), key=attrgetter("bits"))
+    return [_climb(pricing, seen) for pricing in pricings]
 
 
 def _climb(pricing: Pricing, seen: Observed) -> Best:
@@ -143,7 +158,8 @@ def _pricings(
 ) -> list[Pricing]:
     """The shortest of these counts: disclosing errors must never lengthen a key."""
     source = tuple(mu.tolist()), tuple(p.tolist()), tuple(tolerance.tolist())
-    return [Pricing(*source, float(rho), disclosed) for disclosed in {False, seen.errors_disclosed}]
+    own = Pricing(*source, float(rho), seen.errors_disclosed)
+    return [own, own._replace(errors_disclosed=False)] if seen.errors_disclosed else [own]
 
 
 def _secret_bits_of_many(source: Source, seen: Observed, tolerance: Floats) -> Floats:

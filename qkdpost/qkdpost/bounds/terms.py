@@ -21,7 +21,7 @@ class Observed:
     N: Floats
     """Detections in the key basis, per intensity."""
     M: Floats
-    """Errors in the key basis, per intensity. Only `one-decoy` reads them."""
+    """Errors in the key basis, per intensity. They are read only with two intensities."""
     n: Floats
     """Detections in the test basis, per intensity."""
     m: Floats
@@ -33,6 +33,8 @@ class Observed:
     eps_cor: Floats | float
     errors_disclosed: bool = False
     """Eve learns which bits were wrong, and so a vacuum's bit: she can choose Bob's."""
+    key_errors_withheld: bool = False
+    """The leak is final, but M is still a guess from the test basis."""
 
     @cached_property
     def key_bits(self) -> Floats:

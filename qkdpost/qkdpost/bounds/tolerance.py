@@ -12,6 +12,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qkdpost.bounds import one_decoy
 from qkdpost.bounds.methods import evaluate, renyi_within
 from qkdpost.bounds.terms import Bound, Fault, Floats, Mask, Observed
 from qkdpost.bounds.weights import Source
@@ -46,6 +47,15 @@ def worst_case(
         possible = np.asarray(next(iter(on_grid.values())).min() < np.inf)
         worst["renyi"] = renyi_within(source, tolerance, seen, possible)
     return worst
+
+
+def fewest_single_photons(source: Source, tolerance: Floats, seen: Observed) -> float:
+    """`one-decoy`'s d at the corner where it is least, whether or not that bound applies."""
+    corners = np.array([[-1.0, -1, 1, 1], [-1, 1, -1, 1]])
+    sources = _Box(source, tolerance, seen).source_at(corners)
+    with np.errstate(all="ignore"):
+        blocks = seen.reshaped(lambda counts: _repeat(counts, corners))
+        return float(one_decoy.vacuum_and_single_photons(sources, blocks)[1].min())
 
 
 class _Box:

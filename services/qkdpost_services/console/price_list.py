@@ -11,6 +11,7 @@ _DEDUCTIONS = {
     "uneven_dark_counts": "more dark counts in the key basis",
     "scarce_test_detections": "fewer test detections than the odds promise",
     "eps_sec": "log2(384/eps_sec)/lambda",
+    "above_the_undisclosed_length": "more than without errors_disclosed",
     "above_the_raw_key": "more than the raw key holds",
     "leak": "leak",
     "eps_cor": "log2(2/eps_cor)",

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from qkdpost import InputError
+from qkdpost.bounds import renyi
 from qkdpost.bounds.terms import Bound, Floats, Observed, total
 from qkdpost.bounds.tolerance import margins_apart, worst_case
 from qkdpost.bounds.weights import Source
 from qkdpost.config.security import unfit
+from qkdpost.reasons import RENYI_NEEDS_A_DECOY
 from qkdpost.results import covering_length
 from qkdpost_simulators.channel import Channel
 from qkdpost_simulators.planner import priced
@@ -152,6 +154,9 @@ def _assess(problem: Problem, settings: Candidates) -> Plan:
 def _warnings(
     problem: Problem, source: Source, seen: Observed, length: int, proven: int | None
 ) -> Iterator[str]:
+    if problem.method == "renyi" and not renyi.applies(source.mu):
+        yield f"No key. {RENYI_NEEDS_A_DECOY}"
+        return
     if not length:
         yield "No key: try larger blocks, less loss, a lower error rate, or fewer held settings."
         return

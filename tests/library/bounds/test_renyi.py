@@ -190,7 +190,7 @@ def test_the_climb_finds_the_best_of_all_lists():
         source, seen, tolerance = bound_inputs(counts := plausible_counts(seed, 2 + seed % 3))
         pages = (page(pricing_of(counts), number) for number in range(PAGES))
         best = max(renyi.secret_bits(lists, seen).max() for lists in pages)
-        assert renyi.best_list(source, seen, tolerance).bits == best
+        assert renyi.best_lists(source, seen, tolerance)[0].bits == best
 
 
 def test_a_links_lists_are_kept(monkeypatch):
@@ -234,6 +234,10 @@ def test_a_wrong_vacuum_intensity_moves_it_no_more_than_joint():
         assert ours <= max(0, joints) + 0.002 * length(right)
 
 
+def without_key_errors(counts):
+    return counts.replace(key={"detections": counts.key.detections}, leak_bits=counts.leak)
+
+
 def true_length(counts, km, key_darks):
     channel, mu, p = Channel(distance_km=km), *map(np.array, pricing_of(counts)[:2])
     more = channel.vacuum_yield * (key_darks - 1)
@@ -244,10 +248,12 @@ def true_length(counts, km, key_darks):
 
 
 @pytest.mark.parametrize("mu", [[0.5, 0.2], [0.5, 0.1], [0.2, 0.04]])
-def test_more_dark_counts_in_the_key_basis_make_a_one_decoy_key_at_most_6_percent_too_long(mu):
-    for km, size, key_darks in product([25, 100, 140, 160], [1e6, 1e7, 1e8, 1e11], [1.2, 2, 5]):
+def test_more_dark_counts_in_the_key_basis_do_not_make_a_one_decoy_key_too_long(mu):
+    for km, size, key_darks in product([25, 100, 130, 160], [1e5, 1e7, 1e11], [1.2, 2, 10, 1000]):
         counts = expected(mu, [0.7, 0.3], size, km=km, key_darks=key_darks)
-        assert length(counts) <= 1.06 * true_length(counts, km, key_darks), (km, size, key_darks)
+        most = true_length(counts, km, key_darks)
+        assert length(counts) <= most, (km, size, key_darks)
+        assert length(without_key_errors(counts)) <= most, (km, size, key_darks)
     counts = expected(mu, [0.7, 0.3], 1e11, km=125, key_darks=2)
     terms = price_list(counts)["terms"]
     assert terms["uneven_dark_counts"] < 0 < length(counts) == math.floor(sum(terms.values()))
@@ -257,6 +263,49 @@ def test_even_dark_counts_cost_nothing():
     for seed in range(40):
         source, seen, _ = bound_inputs(plausible_counts(seed, 2))
         assert np.array_equal(renyi.with_even_dark_counts(source, seen).m, seen.m)
+
+
+def test_a_key_arm_that_saturates_is_charged_only_if_the_keys_errors_are_withheld():
+    mu, p = np.array([0.5, 0.2]), np.array([0.7, 0.3])
+    key, test = (1e10 * p * -np.expm1(-share * mu) / share for share in (0.45, 0.05))
+    key, test = (
+        {"detections": x.astype(int), "errors": (x / 50).astype(int)} for x in (key, test / 9)
+    )
+    link = {"intensities": mu, "probabilities": p, "key_basis_probability": [0.5, 0.9]}
+    counts = Counts(**link, key=key, test=test)
+    forecast = counts.replace(key={"detections": counts.key.detections})
+    charges = [
+        price_list(each)["terms"]["uneven_dark_counts"]
+        for each in (counts, forecast, without_key_errors(counts))
+    ]
+    assert charges[0] == charges[1] == 0 > charges[2]
+
+
+@pytest.mark.parametrize("tolerance", [0, 0.005])
+def test_a_one_decoy_misfit_stays_when_the_keys_errors_are_withheld(tolerance):
+    counts = expected([0.5, 0.2], [0.7, 0.3], 1e8, intensity_tolerance=tolerance)
+    assert "misfit" not in key_length(without_key_errors(counts), "renyi")
+    wrong = counts.replace(probabilities=[0.755, 0.245])
+    for each in wrong, without_key_errors(wrong):
+        assert "more than even a lossless link" in key_length(each, "renyi")["misfit"]
+
+
+def test_more_secret_bits_than_single_photons_are_a_misfit_on_a_short_block():
+    wrong = expected([0.5, 0.2], [0.7, 0.3], 3e4).replace(probabilities=[0.8, 0.2])
+    result = key_length(wrong, "renyi")
+    assert "more than even a lossless link" in result["misfit"]
+    assert result["length_bits"] == 0 < result["methods"]["renyi"]["length_bits"]
+
+
+def test_the_list_shown_for_disclosed_errors_is_valid_for_them():
+    counts = plausible_counts(48, 2, errors_disclosed=True)
+    prices = price_list(counts)
+    a, b = np.array(prices["a"]), np.array(prices["b"])
+    assert prices["errors_disclosed"]
+    assert not broken_conditions(pricing_of(counts), prices["lambda"], a, b)
+    assert prices["terms"]["above_the_undisclosed_length"] < -1000
+    undisclosed = length(counts.replace(errors_disclosed=False))
+    assert math.floor(sum(prices["terms"].values())) == length(counts) == undisclosed
 
 
 def test_two_intensities_need_a_real_decoy():

@@ -183,6 +183,12 @@ def test_renyi_reaches_its_reference_rates(size, rate):
     assert (plan.covered, plan.warnings) == (True, ())
 
 
+def test_a_plan_says_when_its_decoy_is_too_weak_for_renyi():
+    plan = optimize(problem("renyi", 1e6, intensities=[0.5, 0.05]))
+    assert plan.length_bits == 0
+    assert "a fifth of the signal" in plan.warnings[0]
+
+
 def test_method_iv_at_its_optimum_is_flagged_as_not_covered():
     paper = {"channel": {"preset": "paper-100km"}, "kappa": 1e-15, "ideal_leak": True}
     plan = optimize(problem("IV", 1e11, intensities=[None] * 4, **paper))
