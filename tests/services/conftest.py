@@ -1,7 +1,12 @@
+import shutil
+import tempfile
+from pathlib import Path
+
 import pytest
 import zmq
 
 from support import CONFIG_TEXT
+from support.ledgers import write_ledger
 from support.service import RunningService, raw_socket
 
 
@@ -31,3 +36,23 @@ def dealer(service, context):
     socket = raw_socket(context, zmq.DEALER)
     socket.connect(service.options["ingest"])
     return socket
+
+
+@pytest.fixture(scope="session")
+def sample_ledger(tmp_path_factory):
+    return write_ledger(tmp_path_factory.mktemp("sample") / "link.ledger")
+
+
+@pytest.fixture
+def four_blocks(sample_ledger, tmp_path):
+    """A ledger of this test's own. Blocks 1 to 3 are final, 4 is provisional, and one is open."""
+    return shutil.copy(sample_ledger, tmp_path / "link.ledger")
+
+
+@pytest.fixture
+def open_folder():
+    """A folder that a second user can reach, as pytest's own are not."""
+    with tempfile.TemporaryDirectory() as name:
+        Path(name).chmod(0o775)
+        yield Path(name)
+        Path(name).chmod(0o775)

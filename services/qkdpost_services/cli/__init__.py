@@ -33,6 +33,7 @@ COMMANDS = {
     "Operate": {
         "status": "Show a running service's state.",
         "blocks": "List or export a ledger's blocks.",
+        "backup": "Copy a ledger, also beside a service, and check the copy.",
         "report": "Write a ledger's plots and totals as one HTML file.",
         "keygen": "Make a CURVE key pair for a service or a client.",
     },

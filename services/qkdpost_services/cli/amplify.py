@@ -2,13 +2,13 @@ from pathlib import Path
 
 import click
 
-from qkdpost import InputError, toeplitz_hash
+from qkdpost import InputError
 from qkdpost.formats.keepsakes import KEY
 from qkdpost.formats.key_file import private_file
 from qkdpost.results import cautions, raw_bits
 from qkdpost_services.cli.options import FILE, json_option, whole
 from qkdpost_services.console.terminal import note, print_json
-from qkdpost_services.storage.amplification import amplify
+from qkdpost_services.storage.amplification import hash_bits, hash_block
 from qkdpost_services.storage.ledger.seeds import SeedRegister
 from qkdpost_services.storage.outputs import check_distinct
 
@@ -35,7 +35,7 @@ def command(
     """Hash a reconciled key to a final block's length, with a Toeplitz matrix.
 
     Both sides use the same seed. It may be public, but must be drawn after the block has closed.
-    A block is hashed under one seed only.
+    A block is hashed under one seed only, and a key serves one block.
     """
     warnings: list[str] = []
     if ledger and block and not (length or key_bits):
@@ -50,9 +50,9 @@ def command(
     key_bytes, seed_bytes = _read_key(key, key_bits), _read_seed(seed, key_bits + length - 1)
     with private_file(out, KEY) as file:  # first, so that a bad --out does not use up the seed
         if ledger and block:
-            file.write(amplify(key_bytes, seed_bytes, ledger=ledger, block=block))
+            file.write(hash_block(key_bytes, seed_bytes, ledger, block, warnings.append))
         else:
-            file.write(toeplitz_hash(key_bytes, seed_bytes, key_bits=key_bits, length=length))
+            file.write(hash_bits(key_bytes, seed_bytes, key_bits, length))
     for text in warnings:
         note(f"Warning: {text}")
     if as_json:

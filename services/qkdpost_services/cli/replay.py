@@ -39,6 +39,11 @@ def command(
     if options["stream"] is not None:
         check_stream(options["stream"])
     with Bookkeeper(config, ledger) if ledger else nullcontext() as book:
+        if book and book.ledger.is_new:
+            note(
+                f"{ledger} is a new ledger. Logs hold no discards and no seeds: if another ledger "
+                "has counted these records, make their keys only with that one."
+            )
         engine = book.engine if book else Engine(config)
 
         def steps() -> Iterator[list[Result]]:

@@ -29,3 +29,5 @@ def command(path: Path, out: Path) -> None:
         page = report.render(history, totals, stretches)
     write_whole(out, page.encode(errors="replace"))
     note(f"Wrote {out}.")
+    if history.damaged:
+        raise history.damage_in(sorted(history.damaged))

@@ -159,10 +159,13 @@ def _recent(history: History, last: int) -> Html:
         )
         for block in history.recent(last, RECENT_BLOCKS)
     ]
+    damage = None
+    if history.damaged:
+        damage = note(f"The ledger is damaged: {history.damage_in(sorted(history.damaged)).what}.")
     if not rows:
-        return panel("recent", "Recent blocks", None, note("No block has closed yet."))
+        return panel("recent", "Recent blocks", None, damage or note("No block has closed yet."))
     blocks = table("blocks", ["block", "closed", "errors", "key bits", "status"], rows)
-    return panel("recent", "Recent blocks", "choose one to open it", blocks)
+    return panel("recent", "Recent blocks", "choose one to open it", damage, blocks)
 
 
 def _warnings(status: StatusMap) -> Html:

@@ -39,7 +39,11 @@ def render(history: History, totals: Totals, stretches: Sequence[Stretch]) -> Ht
 
 def _content(history: History, totals: Totals, stretches: Sequence[Stretch]) -> Iterator[Html]:
     keyless = sum(stretch.keyless for stretch in stretches) - totals.discarded_blocks
-    yield panels.banner(_notices(stretches, keyless))
+    notices = list(_notices(stretches, keyless))
+    if history.damaged:
+        damage = history.damage_in(sorted(history.damaged))
+        notices.insert(0, Notice("alarm", "The ledger is damaged", f"In it, {damage.what}."))
+    yield panels.banner(notices)
     yield tag(
         "div.tiles",
         panels.key_tiles(totals.to_status()),

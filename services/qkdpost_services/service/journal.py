@@ -67,6 +67,9 @@ class Journal:
         self.log.info(
             "block", block=result["block"], status=status, length_bits=result["length_bits"]
         )
+        for text in result["warnings"] if status == "discarded" else ():
+            if text.startswith(f"Block {result['block']} was hashed"):
+                self.warn("hashed block discarded", text)
         if status != "provisional":
             return
         faults = {text: text for text in cautions(result)}

@@ -20,6 +20,7 @@ from qkdpost_services.service.requests import Requests
 from qkdpost_services.service.sockets import MAX_FRAME_BYTES, Sockets, receive
 from qkdpost_services.service.status import Status
 from qkdpost_services.storage.bookkeeper import Bookkeeper
+from qkdpost_services.storage.ledger.writer import Superseded
 from qkdpost_services.transport import addresses
 from qkdpost_services.transport.curve import Socket
 
@@ -99,6 +100,8 @@ class Service:
                 self._heartbeat()
         self._intake.note_break()
         self._commit()
+        if warning := self._book.ledger.fold():
+            self._journal.warn("ledger not in one file", warning)
         progress = self._book.engine.progress
         self._log.info("stopped", records=progress.records, blocks=progress.blocks)
 
@@ -132,6 +135,7 @@ class Service:
             if self._status.storage_error is None:
                 self._log.error("cannot store: acknowledgements have stopped", detail=str(error))
             self._status.storage_error = str(error)
+            self._stopping |= isinstance(error, Superseded)  # only a new start can go on
             raise
         if self._status.storage_error:
             self._status.storage_error = None
@@ -200,6 +204,12 @@ class Service:
         if not options.ledger:
             lost = "finalize and discard" if options.record else "blocks and counts"
             self._log.info(f"no --ledger: a restart will forget {lost}")
+            if options.record and self._book.engine.progress.records:
+                self._journal.warn(
+                    "log counted again",
+                    f"{options.record} holds no discards and no seeds, so its blocks are all "
+                    "provisional again. Make keys only with the ledger that first counted them.",
+                )
         subscribe = {"subscribe": options.subscribe} if options.subscribe else {}
         self._log.info("serving", **self.addresses, **subscribe)
 

@@ -113,8 +113,8 @@ def test_the_same_tags_count_once_against_a_longer_pattern_or_without_their_star
     else:
         outputs = []
         for tags, pattern, code in tries:
-            sift(tags, pattern, "--out", "run.qkdlog")
-            outputs.append(replayed("run.qkdlog", code=code))
+            sift(tags, pattern, "--out", log := f"{tags}-{pattern}.qkdlog")
+            outputs.append(replayed(log, code=code))
     assert ["counted before," in done.stderr for done in outputs] == [False, True, True, False]
     run("close", "--ledger", "ledger")
     [summary] = json_lines(sift("bob", "alice", "--out", "run.qkdlog").stdout)

@@ -4,7 +4,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qkdpost_services.storage.ledger import history as history_module
 from qkdpost_services.storage.ledger.history import History
 from support.dashboard import Rig, small_blocks
 
@@ -35,8 +34,7 @@ def test_a_sample_is_small_even_and_ends_on_the_last_block(history, a, b, most):
 
 
 @pytest.mark.parametrize("most", [1, 7, 1000])
-def test_stretches_cover_every_block_once(history, most, monkeypatch):
-    monkeypatch.setattr(history_module, "_BLOCKS_PER_READ", 16)
+def test_stretches_cover_every_block_once(history, most):
     blocks, stretches = list(history.blocks()), list(history.stretches(BLOCKS, most))
     assert len(stretches) <= most
     assert [n for s in stretches for n in range(s.first, s.last + 1)] == list(range(1, BLOCKS + 1))

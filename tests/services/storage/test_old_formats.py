@@ -4,7 +4,6 @@ The ledger has a final and hashed block, a discarded one, two provisional ones a
 The log began in the middle of block 4, and holds every kind of entry.
 """
 
-import json
 import shutil
 import sqlite3
 from contextlib import closing
@@ -16,12 +15,14 @@ from qkdpost import Counts, InputError, StorageError, read_config, replay
 from qkdpost_services import LedgerReader, amplify
 from qkdpost_services.service.requests import Requests
 from qkdpost_services.storage.bookkeeper import Bookkeeper
-from qkdpost_services.storage.ledger import schema
+from qkdpost_services.storage.ledger import fingerprints, schema
 from qkdpost_services.storage.ledger.history import History
+from qkdpost_services.storage.ledger.seeds import SeedRegister
 from qkdpost_services.storage.ledger.writer import Ledger
 from support import json_lines
 from support.blocks import batch
-from support.samples import known_records, write_version_2
+from support.ledgers import copy_of_version_1, rewrite
+from support.samples import KEY, SEED, known_records, write_version_2
 
 FAR = 2**53
 
@@ -40,10 +41,17 @@ def test_the_ledger_opens_whole(old):
 
 
 def test_the_ledger_remembers_its_seed(old):
-    key, seed = bytes(range(250)) * 100, bytes(range(1, 251)) * 200
-    assert amplify(key, seed, ledger=old / "link.ledger", block=1)
+    assert amplify(KEY, SEED, ledger=old / "link.ledger", block=1)
     with pytest.raises(InputError, match="one seed only"):
-        amplify(key, seed[::-1], ledger=old / "link.ledger", block=1)
+        amplify(KEY, SEED[::-1], ledger=old / "link.ledger", block=1)
+
+
+def test_the_fingerprints_remember_their_key(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "formats_v2", tmp_path, dirs_exist_ok=True)
+    with SeedRegister(path := tmp_path / "link.ledger") as register:
+        (tmp_path / "keys.fingerprints").rename(fingerprints.path_of(register))
+    with pytest.raises(InputError, match="block 1 was hashed with another key"):
+        amplify(KEY[::-1], SEED, ledger=path, block=1)
 
 
 def test_the_log_replays_whole(old):
@@ -109,11 +117,8 @@ def test_version_2_knows_its_detections_again(written_now, tmp_path):
 
 
 @pytest.mark.parametrize("settle", ["finalize", "discard"])
-def test_a_misfit_that_was_stored_with_its_length_is_published_with_none(old, settle):
-    path = old / "link.ledger"
-    with closing(sqlite3.connect(path)) as db, db:
-        db.execute("UPDATE blocks SET result = json_set(result, '$.misfit', 'Why.') WHERE id = 1")
-        db.execute("DELETE FROM seeds")
+def test_a_misfit_that_was_stored_with_its_length_is_published_with_none(tmp_path, settle):
+    rewrite(path := copy_of_version_1(tmp_path), 1, lambda result: result.update(misfit="Why."))
     with History(path) as ledger:
         shown = [ledger.block(1), next(ledger.blocks()), *ledger.recent(1, 1)]
         assert ledger.totals().final_bits > 0
@@ -143,18 +148,19 @@ def test_errors_disclosed_in_todays_config_holds_for_older_blocks(old):
 
 
 @pytest.mark.parametrize("share", [0, 0.6])
-def test_a_report_that_is_now_refused_is_not_hashed_until_it_is_amended(old, share):
-    path, key, seed = old / "link.ledger", bytes(range(250)) * 100, bytes(range(1, 251)) * 200
+def test_a_report_that_is_now_refused_is_not_hashed_until_it_is_amended(tmp_path, share):
+    path, key, seed = copy_of_version_1(tmp_path), KEY, SEED
     with LedgerReader(path) as ledger:
-        result = ledger.block(1)
-    counts, leak = result["counts"], result["counts"]["leak_bits"]
-    pairs = zip(counts["key"]["detections"], *counts["test"].values(), strict=True)
-    counts["key"]["errors"] = [N * m // n if share else 0 for N, n, m in pairs]
-    counts["leak_bits"] = int(share * Counts(**counts).shannon_leak)
-    result["length_bits"] += leak - counts["leak_bits"]
-    with closing(sqlite3.connect(path)) as db, db:
-        db.execute("UPDATE blocks SET result = ? WHERE id = 1", [json.dumps(result)])
-        db.execute("DELETE FROM seeds")
+        leak = ledger.block(1)["counts"]["leak_bits"]
+
+    def report_too_little(result):
+        counts = result["counts"]
+        pairs = zip(counts["key"]["detections"], *counts["test"].values(), strict=True)
+        counts["key"]["errors"] = [N * m // n if share else 0 for N, n, m in pairs]
+        counts["leak_bits"] = int(share * Counts(**counts).shannon_leak)
+        result["length_bits"] += leak - counts["leak_bits"]
+
+    rewrite(path, 1, report_too_little)
     with pytest.raises(InputError, match=r"Shannon limit.*--amend"):
         amplify(key, seed, ledger=path, block=1)
     with Ledger(path) as ledger:

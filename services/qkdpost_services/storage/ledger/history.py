@@ -1,16 +1,15 @@
 """A ledger's blocks as series, for the dashboard and the report."""
 
-import json
 import math
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 from qkdpost import Result
 from qkdpost.results import without_misfit_key
 from qkdpost_services.storage.ledger.reader import LedgerReader
-
-_BLOCKS_PER_READ = 2000
-"""A long read would keep a running service's write-ahead log from being reused."""
+from qkdpost_services.storage.ledger.rows import BlockRow
 
 
 class Spread(NamedTuple):
@@ -37,55 +36,58 @@ class Stretch(NamedTuple):
     error_rate: Spread | None
 
 
-_QUANTITIES = ("key_rate_hz", "1.0 * length_bits / max(key_bits, 1)", "error_rate")
-# Inside a JSON string the quotes would be escaped, so only the key itself matches.
-_FLAGS = ("status = 'provisional'", "length_bits = 0", """instr(result, '"misfit":') > 0""")
-
-
 class History(LedgerReader):
+    """It leaves damaged blocks out, and notes them in `damaged`."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        super().__init__(path)
+        self.damaged: set[int] = set()
+
     def recent(self, last: int, count: int) -> list[Result]:
         """The `count` blocks up to `last`, newest first."""
-        query = "SELECT result FROM blocks WHERE id <= ? ORDER BY id DESC LIMIT ?"
-        rows = self._query(query, last, count)
-        return [without_misfit_key(json.loads(text)) for (text,) in rows]
+        ids = range(last, max(0, last - count), -1)
+        return [without_misfit_key(row.result) for row in self._rows(ids)]
 
     def closed_at(self, block: int) -> float:
-        [(seconds,)] = self._query("SELECT closed_at FROM blocks WHERE id = ?", block)
-        return float(seconds)
+        """For a damaged block, a neighbour's time."""
+        for row in self._rows(chain(range(block, 0, -1), range(block, self.totals().blocks + 1))):
+            return row.closed_at
+        raise self.damage_in([block])
 
     def sample(self, first: int, last: int, most: int) -> list[Stretch]:
         """Evenly spaced single blocks, and the last. The time does not depend on the range."""
         step = stride(last - first + 1, most)
         # Multiples of the step, so that a chart does not pick other blocks at every refresh.
-        ids = [*range(first + -first % step, last, step), last]
-        rows = self._query(
-            f"SELECT id, closed_at, {', '.join(_FLAGS + _QUANTITIES)} FROM blocks "
-            f"WHERE id IN ({', '.join('?' * len(ids))}) ORDER BY id",
-            *ids,
-        )
-        return [
-            Stretch(row[0], *row[:5], *(None if v is None else Spread(v, v, v) for v in row[5:]))
-            for row in rows
-        ]
+        ids = [*range(first + -first % step, last, step), last] if last else []
+        return [_stretch(row.id, row.id, [_figures(row)]) for row in self._rows(ids)]
 
     def stretches(self, last: int, most: int) -> Iterator[Stretch]:
         """Every block up to `last`, gathered into at most `most` stretches. It reads them all."""
         step = stride(last, most)
         for first in range(1, last + 1, step):
-            yield self._stretch(first, min(first + step - 1, last))
+            ids = range(first, min(first + step, last + 1))
+            if figures := [_figures(row) for row in self._rows(ids)]:
+                yield _stretch(first, ids[-1], figures)
 
-    def _stretch(self, first: int, last: int) -> Stretch:
-        sums = [f"sum({flag})" for flag in _FLAGS]
-        sums += [f"count({q}), total({q}), min({q}), max({q})" for q in _QUANTITIES]
-        query = f"SELECT {', '.join(sums)} FROM blocks WHERE id BETWEEN ? AND ?"
-        reads = [
-            row
-            for start in range(first, last + 1, _BLOCKS_PER_READ)
-            for row in self._query(query, start, min(start + _BLOCKS_PER_READ - 1, last))
-        ]
-        provisional, keyless, misfits = (sum(row[index] for row in reads) for index in range(3))
-        spreads = (_spread([row[at : at + 4] for row in reads if row[at]]) for at in (3, 7, 11))
-        return Stretch(first, last, self.closed_at(last), provisional, keyless, misfits, *spreads)
+    def _rows(self, ids: Iterable[int]) -> Iterator[BlockRow]:
+        for block in ids:
+            if row := self._intact(block):
+                yield row
+            else:
+                self.damaged.add(block)
+
+
+def _figures(row: BlockRow) -> tuple[float | None, ...]:
+    # Inside a JSON string the quotes would be escaped, so only the key itself matches.
+    flags = row.status == "provisional", not row.length_bits, '"misfit":' in row.text
+    share = row.length_bits / max(row.key_bits, 1)
+    return row.closed_at, *flags, row.key_rate_hz, share, row.error_rate
+
+
+def _stretch(first: int, last: int, figures: list[tuple[float | None, ...]]) -> Stretch:
+    times, provisional, keyless, misfits, *quantities = zip(*figures, strict=True)
+    flagged = sum(provisional), sum(keyless), sum(misfits)
+    return Stretch(first, last, times[-1], *flagged, *map(_spread, quantities))
 
 
 def stride(blocks: int, most: int) -> int:
@@ -93,8 +95,6 @@ def stride(blocks: int, most: int) -> int:
     return max(1, math.ceil(blocks / most))
 
 
-def _spread(reads: list[tuple[int, float, float, float]]) -> Spread | None:
-    if not reads:
-        return None
-    counts, totals, lows, highs = zip(*reads, strict=True)
-    return Spread(sum(totals) / sum(counts), min(lows), max(highs))
+def _spread(values: Iterable[float | None]) -> Spread | None:
+    known = [value for value in values if value is not None]
+    return Spread(sum(known) / len(known), min(known), max(known)) if known else None

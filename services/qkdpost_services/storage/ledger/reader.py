@@ -3,18 +3,23 @@
 import json
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from qkdpost import InputError, Result
 from qkdpost.config.schema import whole_number
 from qkdpost.results import without_misfit_key
-from qkdpost_services.storage.ledger import schema
+from qkdpost_services.storage.ledger import rows, schema, wal
+from qkdpost_services.storage.ledger.connection import Damage, refusing
+from qkdpost_services.storage.ledger.rows import BlockRow
 from qkdpost_services.storage.ledger.totals import Totals
 
 PAGE_BLOCKS = 200
 PAGE_BYTES = 2**20
+_NO_LOCKS = "win32-none" if os.name == "nt" else "unix-none"
+
+T = TypeVar("T")
 
 
 class LedgerReader:
@@ -22,6 +27,8 @@ class LedgerReader:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
+        self._sealed = False
+        self._at_rest: object = None  # how the files looked, if they are read without locks
         self._db = self._connect()
 
     def _connect(self) -> sqlite3.Connection:
@@ -38,9 +45,16 @@ class LedgerReader:
 
     def _read_only_options(self) -> str:
         # SQLite needs two files beside a WAL database, which an archive's folder may not allow.
-        real = self.path.resolve()
-        archived = not os.access(real.parent, os.W_OK) and not Path(f"{real}-wal").exists()
-        return "immutable=1" if archived else "mode=ro"
+        files = self._files()
+        self._at_rest = (
+            None if all(files) or os.access(self.path.resolve().parent, os.W_OK) else files
+        )
+        if self._at_rest is None:
+            return "mode=ro"
+        return f"mode=ro&vfs={_NO_LOCKS}" if files[1] else "immutable=1"
+
+    def _files(self) -> list[tuple[int, ...] | None]:
+        return [_look(wal.beside(self.path, ending)) for ending in ("", "-wal", "-shm")]
 
     def __enter__(self) -> Self:
         return self
@@ -52,49 +66,123 @@ class LedgerReader:
         self._db.close()
 
     def totals(self) -> Totals:
-        return Totals(**self._state("totals"))
+        try:
+            return Totals(**self._state("totals"))
+        except TypeError:
+            raise Damage(self.path, "its totals are changed or missing") from None
 
     def block(self, block: int) -> Result:
         """One block's latest result."""
-        return without_misfit_key(self._stored_block(block))
+        return without_misfit_key(self._row(block).result)
 
-    def _stored_block(self, block: int) -> Result:
-        block = whole_number("block", block)
-        for (text,) in self._query("SELECT result FROM blocks WHERE id = ?", block):
-            result: Result = self._decode(text)
-            return result
+    def blocks(self, after: int = 0) -> Iterator[Result]:
+        """Every block with an id above `after`, in order. Damaged ones are named at the end."""
+        block, damaged = max(0, whole_number("after", after)), []
+        while True:
+            try:
+                if (row := self._find(block := block + 1)) is None:
+                    break
+                yield without_misfit_key(row.result)
+            except Damage:
+                if block > self.totals().blocks:
+                    break
+                damaged.append(block)
+        if damaged:
+            raise self.damage_in(damaged)
+
+    def page(self, after: int) -> list[Result]:
+        """The next few blocks after an id. A damaged one ends a page, and fails the next."""
+        page: list[Result] = []
+        first, size = max(0, whole_number("after", after)) + 1, 0
+        try:
+            while len(page) < PAGE_BLOCKS and size <= PAGE_BYTES:
+                if (row := self._find(first + len(page))) is None:
+                    break
+                page.append(without_misfit_key(row.result))
+                size += len(row.text)
+        except Damage:
+            if not page:
+                raise
+        return page
+
+    def damage_in(self, blocks: list[int]) -> Damage:
+        named = ", ".join(map(str, blocks[:10]))
+        more = f" and {len(blocks) - 10:,} more" if len(blocks) > 10 else ""
+        which = f"block {named} is" if len(blocks) == 1 else f"blocks {named}{more} are"
+        return Damage(self.path, f"{which} changed or missing, and can give no key")
+
+    def _row(self, block: int) -> BlockRow:
+        if row := self._find(block := whole_number("block", block)):
+            return row
         last = self.totals().blocks
         held = f"blocks 1 to {last}" if last else "no blocks yet"
         raise InputError(f"block = {block}: the ledger holds {held}")
 
-    def blocks(self, after: int = 0) -> Iterator[Result]:
-        """Every block with an id above `after`, in order."""
-        after = whole_number("after", after)
-        # Page by page: a long read would keep the service's write-ahead log from being reused.
-        while page := self.page(after):
-            yield from page
-            after += len(page)
+    def _find(self, block: int) -> BlockRow | None:
+        """None if there is no such block yet."""
+        if not 1 <= block < 2**63:
+            return None
+        if (row := self._intact(block)) or block > self.totals().blocks:
+            return row
+        if row := self._intact(block):  # it has just been stored
+            return row
+        raise self.damage_in([block])
 
-    def page(self, after: int) -> list[Result]:
-        """The next few blocks after an id."""
-        page, size = [], 0
-        query = "SELECT result FROM blocks WHERE id > ? ORDER BY id LIMIT ?"
-        for (text,) in self._query(query, whole_number("after", after), PAGE_BLOCKS):
-            page.append(without_misfit_key(self._decode(text)))
-            if (size := size + len(text)) > PAGE_BYTES:
-                break
-        return page
+    def _intact(self, block: int) -> BlockRow | None:
+        def read() -> BlockRow | None:
+            sealed = self._is_sealed()
+            query = rows.SELECT if sealed else rows.SELECT_VERSION_1
+            if (found := self._db.execute(query, (block,)).fetchone()) is None:
+                return None
+            row = BlockRow(*found[:-1])
+            good = row.seal == found[-1] if sealed else row.is_consistent()
+            return row if good and row.id == block else None
+
+        try:
+            return self._read(read)
+        except Damage:
+            return None
+
+    def _is_sealed(self) -> bool:
+        self._sealed = self._sealed or schema.version(self._db) > 1
+        return self._sealed
 
     def _state(self, key: str) -> Any:
-        rows = list(self._query("SELECT value FROM state WHERE key = ?", key))
-        return self._decode(rows[0][0]) if rows else None
+        def read() -> Any:
+            if self._is_sealed():
+                return schema.chain(self._db, self.path, "state").get(key)
+            return self._db.execute("SELECT value FROM state WHERE key = ?", (key,)).fetchone()
+
+        row = self._read(read)
+        return self._decode(row[0]) if row else None
 
     def _decode(self, text: str) -> Any:
         try:
             return json.loads(text)
         except (TypeError, ValueError) as error:
-            raise InputError(f"{self.path}: is damaged: a row is not JSON: {error}") from None
+            raise Damage(self.path, f"a row is not JSON: {error}") from None
 
-    def _query(self, query: str, *values: object) -> Iterator[Any]:
-        with schema.refusing(self.path):
-            yield from self._db.execute(query, values)
+    def _read(self, read: Callable[[], T]) -> T:
+        """Without locks, what was read counts only if no writer has come since the opening."""
+        while True:
+            try:
+                with refusing(self.path):
+                    found = read()
+                if not self._is_stale():
+                    return found
+            except InputError:
+                if not self._is_stale():
+                    raise
+            self._db.close()
+            self._db = self._connect()
+
+    def _is_stale(self) -> bool:
+        return self._at_rest is not None and self._at_rest != self._files()
+
+
+def _look(path: Path) -> tuple[int, ...] | None:
+    try:
+        found = path.stat()
+    except OSError:
+        return None
+    return found.st_ino, found.st_size, found.st_mtime_ns
