@@ -18,7 +18,7 @@ test: ready-to-test
 soak: ready-to-test
 	QKDPOST_SOAK=1 $(PYTEST) -m soak --timeout 1800
 
-oldest: export LD_LIBRARY_PATH := $(CURDIR)/$(OLD)/sqlite$(LD_LIBRARY_PATH:%=:%)
+oldest: export LD_LIBRARY_PATH := $(CURDIR)/$(OLD)/sqlite/lib$(LD_LIBRARY_PATH:%=:%)
 oldest: $(OLD)/.ready
 	@$(OLD)/bin/python -c 'import sqlite3, sys; sys.exit(sqlite3.sqlite_version != "3.34.0" and "this Python does not load the old SQLite")'
 	@$(OLD)/bin/python -m compileall -q qkdpost simulators services tests/support
@@ -50,9 +50,12 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	@touch $@ .venv/.base
 
-$(OLD)/.ready: pyproject.toml .ci/floors.py .ci/old_sqlite
+$(OLD)/.ready: pyproject.toml .ci/floors.py
+	@command -v micromamba >/dev/null || { echo "make oldest needs micromamba, to install SQLite 3.34."; exit 1; }
 	$(PYTHON) -m venv --clear $(OLD)
 	$(OLD)/bin/python .ci/floors.py > $(OLD)/floors.txt
 	$(OLD)/bin/pip install --quiet --constraint $(OLD)/floors.txt --editable '.[test]'
-	.ci/old_sqlite $(OLD)/sqlite
+	micromamba create --quiet --yes --no-deps -p $(CURDIR)/$(OLD)/sqlite -c conda-forge sqlite=3.34.0
+	@# Python may link to functions that came later. We call none, so let it bind them on first use.
+	echo 'import os, sys; sys.setdlopenflags(os.RTLD_LAZY)' > $$(echo $(OLD)/lib/python*/site-packages)/lazy.pth
 	@touch $@
