@@ -2,12 +2,15 @@
 
 import json
 import sqlite3
+import time
 from contextlib import closing
 from pathlib import Path
 
 from qkdpost import Config
 from qkdpost_services.cli.demonstration import demo_config
 from qkdpost_services.storage.bookkeeper import Bookkeeper
+from qkdpost_services.storage.ledger import schema
+from qkdpost_services.storage.ledger.rows import row_of
 from qkdpost_simulators import LinkSimulator
 
 
@@ -19,23 +22,18 @@ def filled_ledger(path: Path, blocks: int, config: Config | None = None) -> None
         while not book.commit_due:
             book.accept(next(batches))
         [result] = book.commit()
-    tail = json.dumps(result, separators=(",", ":")).removeprefix('{"block":1')
+    row = row_of(result, time.time() - blocks)
+    tail = row.text.removeprefix('{"block":1')
     with closing(sqlite3.connect(path, isolation_level=None)) as db:
-        db.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
-        db.execute("UPDATE blocks SET closed_at = closed_at - ?", (blocks,))
-        db.execute(
-            """WITH RECURSIVE ids(n) AS (SELECT 2 UNION ALL SELECT n + 1 FROM ids WHERE n < ?)
-            INSERT INTO blocks SELECT n, closed_at + n, status, key_bits, length_bits, error_rate,
-                key_rate_hz, '{"block":' || n || ?
-            FROM (SELECT * FROM blocks WHERE id = 1 LIMIT 1) CROSS JOIN ids""",
-            (blocks, tail),
+        db.executescript(
+            "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; BEGIN; DELETE FROM blocks"
         )
-        totals = json.loads(
-            db.execute("SELECT value FROM state WHERE key = 'totals'").fetchone()[0]
-        )
+        for n in range(1, blocks + 1):
+            row._replace(id=n, closed_at=row.closed_at + n, text=f'{{"block":{n}{tail}').insert(db)
+        state = schema.chain(db, path, "state")
         totals = {
             name: str(float(value) * blocks) if isinstance(value, str) else value * blocks
-            for name, value in totals.items()
+            for name, value in json.loads(state.get("totals")[0]).items()
         }
-        db.execute("UPDATE state SET value = ? WHERE key = 'totals'", (json.dumps(totals),))
-        db.execute("PRAGMA journal_mode = WAL")
+        state.put("totals", json.dumps(totals))
+        db.executescript("COMMIT; PRAGMA journal_mode = WAL")
