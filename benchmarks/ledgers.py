@@ -36,4 +36,5 @@ def filled_ledger(path: Path, blocks: int, config: Config | None = None) -> None
             for name, value in json.loads(state.get("totals")[0]).items()
         }
         state.put("totals", json.dumps(totals))
-        db.executescript("COMMIT; PRAGMA journal_mode = WAL")
+        db.commit()
+        db.execute("PRAGMA journal_mode = WAL")
