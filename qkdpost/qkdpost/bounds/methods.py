@@ -40,8 +40,7 @@ def evaluate(methods: Iterable[str], source: Source, seen: Observed) -> dict[str
             bounds[name] = decoy_proof.bound(source, seen, key_photons())
         bounds = {name: _checked(raw, seen, shared_fault, margin) for name, raw in bounds.items()}
         if "renyi" in needed:
-            raw = renyi.bound(source, seen, np.zeros(len(source.mu)))
-            bounds["renyi"] = _checked(raw, seen, shared_fault)
+            bounds["renyi"] = renyi.bound(source, seen, np.zeros(len(source.mu)), shared_fault)
         if "guarded" in names:
             bounds["guarded"] = _shorter(*(bounds[part] for part in _PARTS["guarded"]))
     return {name: bounds[name] for name in names}
@@ -53,7 +52,7 @@ _PARTS = {"guarded": ("best-of-four", "joint")}
 @np.errstate(all="ignore")
 def renyi_within(source: Source, tolerance: Floats, seen: Observed, possible: Mask) -> Bound:
     """`renyi`, whose lists hold for all intensities within the tolerance at once."""
-    return _checked(renyi.bound(source, seen, tolerance), seen, _shared_fault(seen, possible))
+    return renyi.bound(source, seen, tolerance, _shared_fault(seen, possible))
 
 
 def _shared_fault(seen: Observed, possible: Mask) -> Faults:
@@ -61,7 +60,7 @@ def _shared_fault(seen: Observed, possible: Mask) -> Faults:
     return require({Fault.IMPOSSIBLE: possible, Fault.NO_DETECTIONS: detected})
 
 
-def _checked(raw: Bound, seen: Observed, fault: Faults, margin: Floats | float = 0) -> Bound:
+def _checked(raw: Bound, seen: Observed, fault: Faults, margin: Floats) -> Bound:
     entropy = np.minimum(raw.entropy, seen.key_bits) - margin
     return replace(raw, entropy=entropy, fault=np.maximum(raw.fault, fault))
 

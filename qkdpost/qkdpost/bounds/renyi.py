@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qkdpost.bounds.price_lists import LAMBDAS, LAMBDAS_A_PAGE, PAGES, G, PriceLists, Pricing, page
-from qkdpost.bounds.terms import Bound, Fault, Floats, Mask, Observed, require
+from qkdpost.bounds.terms import Bound, Fault, Faults, Floats, Mask, Observed, require
 from qkdpost.bounds.weights import Source
 
 _TIMES_THE_TESTS, _TIMES_THE_KEYS = 9, 3
@@ -29,12 +29,12 @@ class Best(NamedTuple):
 _NO_LIST = Best(-math.inf, None, 0)
 
 
-def applies(mu: Floats) -> Mask:
+def applies(mu: Floats) -> Mask | bool:
     """Of two intensities, one near to vacuum would pass for a decoy."""
-    return np.asarray(len(mu) > 2 or 5 * mu[1] >= mu[0] * (1 - 1e-12))
+    return len(mu) > 2 or 5 * mu[1] >= mu[0] * (1 - 1e-12)
 
 
-def bound(source: Source, seen: Observed, tolerance: Floats) -> Bound:
+def bound(source: Source, seen: Observed, tolerance: Floats, fault: Faults) -> Bound:
     """The key length by the best list, for one block or an array of them."""
     secret: Floats | float
     seen = with_even_dark_counts(source, seen)
@@ -42,7 +42,7 @@ def bound(source: Source, seen: Observed, tolerance: Floats) -> Bound:
         secret = min(best.bits for best in best_lists(source, seen, tolerance))
     else:
         secret = _secret_bits_of_many(source, seen, tolerance)
-    return from_secret_bits(secret, source, seen)
+    return from_secret_bits(secret, source, seen, fault)
 
 
 def with_even_dark_counts(source: Source, seen: Observed) -> Observed:
@@ -53,7 +53,7 @@ def with_even_dark_counts(source: Source, seen: Observed) -> Observed:
     """
     if len(source.mu) > 2:
         return seen
-    (mu1, mu2), (p1, p2) = source.mu, source.p
+    mu1, mu2, p1, p2 = source.mu[0], source.mu[1], source.p[0], source.p[1]
     w1, w2 = -mu2 / ((mu1 - mu2) * p1), mu1 / ((mu1 - mu2) * p2)  # C/p, carried on to μ = 0
 
     def dark(counts: Floats) -> Floats:
@@ -72,7 +72,7 @@ def with_even_dark_counts(source: Source, seen: Observed) -> Observed:
     odds = np.minimum(seen.basis_odds, seen.s / seen.key_bits)
     chance = 3 * np.sqrt(odds**2 * variance(seen.N) + variance(seen.n))
     excess = (odds * dark(seen.N) - dark(seen.n) - chance) / 2
-    if not (excess > 0).any():
+    if not excess.ndim and excess <= 0:
         return seen
     # A key arm that saturates looks the same, and only the errors tell the two apart.
     if not seen.key_errors_withheld:
@@ -82,20 +82,18 @@ def with_even_dark_counts(source: Source, seen: Observed) -> Observed:
     return replace(seen, m=seen.m + source.p * np.maximum(0, excess))
 
 
-def from_secret_bits(secret: Floats | float, source: Source, seen: Observed) -> Bound:
-    """`secret` is −∞ where no list is valid."""
-    entropy = np.asarray(secret)
+def from_secret_bits(
+    secret: Floats | float, source: Source, seen: Observed, fault: Faults | None = None
+) -> Bound:
+    """`secret` is −∞ where no list is valid. `fault` is that of every method."""
+    entropy = np.minimum(secret, seen.key_bits)
     # The leak's size and the key's error count per intensity become public.
     announcements = (len(source.mu) + 1) * np.log2(seen.key_bits + 1)
-    fault = np.where(entropy > -np.inf, np.int8(Fault.NONE), np.int8(Fault.NO_LIST))
-    if len(source.mu) == 2:
-        fault = require({Fault.INTENSITIES: applies(source.mu)}, fault)
-    return Bound(
-        entropy=entropy,
-        cost=seen.correction_cost + announcements,
-        phase_error=entropy * np.nan,
-        fault=fault,
-    )
+    listed, suited = entropy > -np.inf, applies(source.mu)
+    # One healthy block is spared the array arithmetic.
+    if fault is None or entropy.ndim or not (listed and suited):
+        fault = require({Fault.NO_LIST: listed, Fault.INTENSITIES: np.asarray(suited)}, fault)
+    return Bound(entropy, seen.correction_cost + announcements, entropy * np.nan, fault)
 
 
 def secret_bits(lists: PriceLists, seen: Observed) -> Floats:
@@ -132,10 +130,10 @@ def _climb(pricing: Pricing, seen: Observed) -> Best:
     """From page to page while that gains. Every list is secure, so missing the best is safe."""
     # The best λ is near 1/√ΣN.
     index = math.log2(max(1, float(seen.key_bits))) - 3
-    waiting, visited = [min(PAGES - 1, max(0, int(index / LAMBDAS_A_PAGE)))], set[int]()
-    best = _NO_LIST
+    first = min(PAGES - 1, max(0, int(index / LAMBDAS_A_PAGE)))
+    best, waiting, visited = _NO_LIST, [first], {first}
     while waiting:
-        visited.add(number := waiting.pop())
+        number = waiting.pop()
         lists, onward = page(pricing, number), [number - 1, number + 1]
         if len(lists.lam):
             bits = secret_bits(lists, seen)
@@ -143,14 +141,17 @@ def _climb(pricing: Pricing, seen: Observed) -> Best:
                 continue
             best = Best(float(bits[at]), lists, at)
             onward = _pages_beside(number, float(lists.lam[at]))
-        waiting += [n for n in onward if 0 <= n < PAGES and n not in (*visited, *waiting)]
+        for beside in onward:
+            if 0 <= beside < PAGES and beside not in visited:
+                visited.add(beside)
+                waiting.append(beside)
     return best
 
 
 def _pages_beside(number: int, lam: float) -> list[int]:
-    first = number * LAMBDAS_A_PAGE
-    edges = (number - 1, LAMBDAS[first]), (number + 1, LAMBDAS[first + LAMBDAS_A_PAGE - 1])
-    return [beside for beside, edge in edges if lam == edge]
+    if lam == LAMBDAS[first := number * LAMBDAS_A_PAGE]:
+        return [number - 1]
+    return [number + 1] if lam == LAMBDAS[first + LAMBDAS_A_PAGE - 1] else []
 
 
 def _pricings(

@@ -36,7 +36,7 @@ def print_price_list(result: Result, prices: dict[str, Any] | None) -> None:
         ("test errors", counts["test"]["errors"], prices["test_prices"]),
     ):
         for mu, count, price in zip(counts["intensities"], column, each, strict=True):
-            table.add_row(f"{what} at {mu:g}", f"{count:,}", f"{price:+.6f}", _bits(count * price))
+            table.add_row(f"{what} at {mu:g}", f"{count:,}", f"{price:+z.6f}", _bits(count * price))
     for term, label in _DEDUCTIONS.items():
         if bits := prices["terms"][term]:
             table.add_row(label, "", "", _bits(bits))
@@ -46,4 +46,4 @@ def print_price_list(result: Result, prices: dict[str, Any] | None) -> None:
 
 
 def _bits(bits: float) -> str:
-    return f"{bits + 0:+,.1f}"
+    return f"{bits:+z,.1f}"
