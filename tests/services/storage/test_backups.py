@@ -134,6 +134,7 @@ def test_a_backup_replaces_only_an_earlier_unused_backup_of_its_own(there, four_
     kept = out.read_bytes()
     assert "is taken" in run("backup", "--ledger", earlier, "--out", out, code=2).stderr
     assert out.read_bytes() == kept
+    assert not (tmp_path / "out-wal").exists()
 
 
 @pytest.mark.parametrize("text", [b'"status":"final"', b'"next_seq"', b'"open_block"'])

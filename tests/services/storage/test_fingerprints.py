@@ -9,7 +9,7 @@ import stat
 import pytest
 
 from qkdpost import InputError
-from qkdpost_services import amplify
+from qkdpost_services import LedgerReader, amplify
 from qkdpost_services.storage.ledger.writer import Ledger
 from support.in_process import run
 from support.ledgers import BITS, LEAK, OTHER_SEED, SEED, as_plain_user, key_of
@@ -98,3 +98,5 @@ def test_discarding_a_hashed_block_says_so(four_blocks):
     discard = "discard", "--ledger", four_blocks, "--reason", "a slip", "--block"
     assert "Block 1 was hashed" in " ".join(run(*discard, 1).output.split())
     assert "hashed" not in run(*discard, 2).output
+    with LedgerReader(four_blocks) as ledger:
+        assert "Block 1 was hashed" in ledger.block(1)["warnings"][0]
