@@ -98,8 +98,8 @@ def _misfit(
     if len(source.mu) == 2 and renyi and not renyi.fault:
         if not single_photons:
             single_photons.append(fewest_single_photons(source, tolerance, seen))
-        # A secret bit is a single photon's or a vacuum's, and half of the vacuum's are errors.
-        single_photons.append(float(renyi.entropy - 2 * seen.t / seen.s * seen.key_bits))
+        # Dark counts add secret vacuum bits, but their errors cost more than that.
+        single_photons.append(float(renyi.entropy))
     return fit.misfit(counts, source, max(single_photons, default=0))
 
 

@@ -9,9 +9,11 @@ from mpmath import mp, mpf
 
 from qkdpost import Counts, key_length
 from qkdpost.bounds import price_lists, renyi
+from qkdpost.bounds.methods import evaluate
 from qkdpost.bounds.price_check import is_valid
 from qkdpost.bounds.price_lists import PAGES, G, Pricing, page
 from qkdpost.bounds.terms import binary_entropy
+from qkdpost.bounds.weights import Source
 from qkdpost.explanation import price_list
 from qkdpost.results import bound_inputs, hint, is_covered
 from qkdpost_simulators import Channel
@@ -140,6 +142,20 @@ def test_the_check_sees_a_gain_that_only_very_many_photons_collect():
     assert passes(close, 0.01, -np.ones(3), -np.ones(3))
 
 
+def test_the_check_minds_that_a_weight_peaks_within_its_margin():
+    peaked = USUAL._replace(mu=(6.0, 2.0, 0.5), tolerance=(0.0, 0.3, 0.0))
+    a, b = np.array([-4.7, 1, -3]), -np.ones(3)
+    assert broken_conditions(peaked, 0.01, a, b) == {"several photons"}
+    assert not passes(peaked, 0.01, a, b)
+
+
+def test_the_check_refuses_a_factor_that_is_not_positive_and_margins_that_overlap():
+    low = -np.ones(3)
+    assert not passes(USUAL, 0.01, np.array([-1, -1, -100.0]), low)
+    assert not passes(USUAL, 0.6, low, low)
+    assert not passes(USUAL._replace(tolerance=(0.5,) * 3), 0.01, low, low)
+
+
 def test_with_three_intensities_test_errors_never_pay_for_the_vacuum():
     a, b = np.array([-30, -30, 80.0]), np.array([-1, -1, -400.0])
     assert broken_conditions(USUAL, 1e-3, a, b) == {"vacuum"}
@@ -191,6 +207,15 @@ def test_the_climb_finds_the_best_of_all_lists():
         pages = (page(pricing_of(counts), number) for number in range(PAGES))
         best = max(renyi.secret_bits(lists, seen).max() for lists in pages)
         assert renyi.best_lists(source, seen, tolerance)[0].bits == best
+
+
+def test_an_array_of_blocks_gets_the_lengths_of_each_alone():
+    counts = plausible_counts(48, 2, errors_disclosed=True)
+    source, seen, _ = bound_inputs(counts)
+    sources = Source(source.mu[:, None], source.p[:, None])
+    blocks = seen.reshaped(lambda column: np.stack([column] * 2, axis=1))
+    lengths = evaluate(["renyi"], sources, blocks)["renyi"].length
+    assert lengths.tolist() == [length(counts)] * 2
 
 
 def test_a_links_lists_are_kept(monkeypatch):
@@ -265,6 +290,12 @@ def test_even_dark_counts_cost_nothing():
         assert np.array_equal(renyi.with_even_dark_counts(source, seen).m, seen.m)
 
 
+def test_a_forecast_sees_a_noisy_key_arm_by_the_test_arms_dark_counts():
+    counts = expected([0.5, 0.2], [0.7, 0.3], 1e11, km=100, key_darks=8)
+    forecast = without_key_errors(counts).replace(leak_estimated=True)
+    assert 0 < length(forecast) == length(counts) <= true_length(counts, 100, 8)
+
+
 def test_a_key_arm_that_saturates_is_charged_only_if_the_keys_errors_are_withheld():
     mu, p = np.array([0.5, 0.2]), np.array([0.7, 0.3])
     key, test = (1e10 * p * -np.expm1(-share * mu) / share for share in (0.45, 0.05))
@@ -295,6 +326,7 @@ def test_more_secret_bits_than_single_photons_are_a_misfit_on_a_short_block():
     result = key_length(wrong, "renyi")
     assert "more than even a lossless link" in result["misfit"]
     assert result["length_bits"] == 0 < result["methods"]["renyi"]["length_bits"]
+    assert hint(result) is None
 
 
 def test_the_list_shown_for_disclosed_errors_is_valid_for_them():
@@ -321,6 +353,19 @@ def test_a_healthy_one_decoy_link_is_covered(km, size):
     result = key_length(expected([0.5, 0.2], [0.7, 0.3], size, km=km))
     assert result["length_bits"] > 0
     assert result["methods"]["one-decoy"]["covered"]
+
+
+def test_a_one_decoy_length_above_renyis_is_not_covered():
+    counts = expected([0.5, 0.2], [0.7, 0.3], 1e10, km=0)
+    clean = [n // 200 for n in counts.key.detections], [n // 200 for n in counts.test.detections]
+    counts = counts.replace(
+        key={"detections": counts.key.detections, "errors": clean[0]},
+        test={"detections": counts.test.detections, "errors": clean[1]},
+        key_basis_probability=[0.7, 0.8],  # so the odds promise fewer test errors than came
+    )
+    result = key_length(counts)
+    assert result["length_bits"] > length(counts) > 0
+    assert not result["methods"]["one-decoy"]["covered"]
 
 
 def test_a_one_decoy_result_from_before_renyi_is_not_called_uncovered():
