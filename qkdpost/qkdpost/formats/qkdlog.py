@@ -10,7 +10,9 @@ import secrets
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, BinaryIO
 
 import msgpack
@@ -145,6 +147,17 @@ class LogReader:
     def streams(self) -> set[str]:
         """The ids of the streams ahead, found without reading the records. Stops at damage."""
         return {stream for _, _, stream in self.outline()}
+
+    def checkpoints(self) -> Iterator[Entry]:
+        """The checkpoints ahead, found without reading the records. Stops at damage."""
+        starts, start = [], self.offset
+        for end, kind, _ in self.outline():
+            starts += [start] * (kind == "checkpoint")
+            start = end
+        with suppress(InputError):
+            for start in starts:
+                self.seek(start)
+                yield from islice(self.entries(), 1)
 
     def outline(self) -> Iterator[tuple[int, str, str]]:
         """The end, kind and stream of each entry ahead, unchecked. Stops at damage."""

@@ -12,7 +12,7 @@ from qkdpost_services.cli.parallel import parallel_options
 from qkdpost_services.console.display import print_results
 from qkdpost_services.console.terminal import note
 from qkdpost_services.jobs.replaying import replay_all
-from qkdpost_services.storage.bookkeeper import Bookkeeper
+from qkdpost_services.storage.bookkeeper import NO_DISCARDS, Bookkeeper
 
 
 @click.command("replay")
@@ -40,10 +40,12 @@ def command(
         check_stream(options["stream"])
     with Bookkeeper(config, ledger) if ledger else nullcontext() as book:
         if book and book.ledger.is_new:
-            note(
-                f"{ledger} is a new ledger. Logs hold no discards and no seeds: if another ledger "
-                "has counted these records, make their keys only with that one."
-            )
+            note(f"{ledger} is a new ledger. {NO_DISCARDS}")
+            if book.ledger.orphan:
+                note(f"Warning: {book.ledger.orphan}")
+        elif book:
+            for warning in filter(None, map(book.look_ahead, logs)):
+                note(f"Warning: {warning}")
         engine = book.engine if book else Engine(config)
 
         def steps() -> Iterator[list[Result]]:

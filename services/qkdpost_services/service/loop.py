@@ -193,6 +193,10 @@ class Service:
         self._journal.warn("client refused", f"its key {key} is not among the allowed ones")
 
     def _announce(self, options: ServiceOptions) -> None:
+        if self._book.ledger.orphan:
+            self._journal.warn("-wal file set aside", self._book.ledger.orphan)
+        if options.ledger and self._book.ledger.is_new:
+            self._log.info("new ledger: it knows no earlier pulses", path=str(options.ledger))
         if self._book.torn_log:
             self._journal.warn("log repaired", self._book.torn_log)
         for text in self._book.catching_up:

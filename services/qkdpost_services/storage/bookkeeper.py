@@ -6,17 +6,18 @@ Before it hands blocks out, it notes them in the log: a ledger that lacks those 
 """
 
 import tempfile
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Self
 
 from qkdpost import Batch, Config, Engine, InputError, Link, Result, logs, settlement
 from qkdpost.copies import Lookout, Spoilt
 from qkdpost.errors import show
-from qkdpost.formats.qkdlog import Checkpoint, Close, Entry
+from qkdpost.formats.qkdlog import Checkpoint, Close, Entry, LogReader
 from qkdpost.records import MISFIT, PulseRange
 from qkdpost.streams import Position
+from qkdpost_services.storage.ledger.connection import Damage
 from qkdpost_services.storage.ledger.writer import Ledger
 from qkdpost_services.storage.outputs import check_new_store
 from qkdpost_services.storage.recorder import Recorder
@@ -25,6 +26,15 @@ MAX_BLOCKS_PER_BATCH = 10_000
 """A tenth as many with a tolerance, whose search makes each block ten times slower."""
 _MAX_UNWRITTEN_BYTES = 8 * 2**20
 _PUBLISHED = "holds pulses that were published before, in a block that this ledger did not see."
+_WHY_BEHIND = "as after restoring a backup or a run without --ledger"
+_FORGOTTEN = (
+    "A backup has also forgotten later discards and seeds, so discard each older block that was "
+    "hashed or given up since."
+)
+NO_DISCARDS = (
+    "Logs hold no discards and no seeds: if another ledger has counted these records, make their "
+    "keys only with that one."
+)
 
 
 class Bookkeeper:
@@ -34,6 +44,8 @@ class Bookkeeper:
         self._closed_blocks: list[Result] = []
         self._stored: list[Result] = []  # but not yet handed out
         self._unnoted: dict[str, PulseRange] = {}
+        self._published: dict[str, PulseRange] = {}  # by a run that this ledger did not see
+        self._repeats = 0
         self.catching_up: list[str] = []
         """What the operator should know of the records that the log was ahead by."""
         self._changed = False
@@ -98,8 +110,41 @@ class Bookkeeper:
 
     def take(self, closed: Sequence[Result]) -> None:
         """Note that the engine has moved on, and closed these blocks."""
-        self._closed_blocks += closed
+        for result in closed:
+            again = self._was_published(str(result["stream"]), _span(result)[0])
+            kept = settlement.discard(result, f"it {_PUBLISHED}") if again else result
+            self._closed_blocks.append(kept)
+            self._repeats += again
         self._changed = True
+
+    def _was_published(self, stream: str, first_pulse: int) -> bool:
+        return stream in self._published and first_pulse <= self._published[stream][1]
+
+    def look_ahead(self, log: Path) -> str | None:
+        """Call before replaying a log. Returns a warning if its blocks went to another ledger."""
+        if not log.is_file():  # a pipe can be read only once
+            return None
+        try:
+            with log.open("rb") as file:
+                reader = LogReader(file, str(log))
+                reader.check_link(self.engine.terms.link)
+                noted = list(reader.checkpoints())
+        except InputError:  # a CSV log, or a fault that the replay will name in its turn
+            return None
+        if not (published := self._published_elsewhere(noted)):
+            return None
+        if self.ledger.counted_log(reader.log_id) is None:
+            return f"{log} was recorded without {self.ledger.path}. {NO_DISCARDS}"
+        self._expect(published)
+        return (
+            f"{self.ledger.path} is behind {log}, {_WHY_BEHIND}. Blocks whose pulses were "
+            f"published before may have made keys, and are discarded. {_FORGOTTEN}"
+        )
+
+    def _expect(self, published: dict[str, PulseRange]) -> None:
+        for stream, pulses in published.items():
+            _widen(self._published, stream, pulses)
+        self._repeats += self._discard_overtaken(published)
 
     def commit(self) -> list[Result]:
         """Put everything on disk and return the blocks that are new, or were found to be copies.
@@ -123,6 +168,9 @@ class Bookkeeper:
             self._discard(self.lookout.spoilt[0])
             del self.lookout.spoilt[0]
             self._changed = True
+        block = self.engine.open_block if self._published else None
+        if block and self._was_published(block.stream, block.segments[0][0]):
+            block.warn([f"{MISFIT}The block {_PUBLISHED}"])
         if self._changed or self.ledger.atlas.places:
             mark = None
             if self._recorder:
@@ -139,8 +187,7 @@ class Bookkeeper:
             settlement.discard(result, spoilt.reason) if spoilt.touches(result) else result
             for result in self._closed_blocks
         ]
-        for block in range(self.ledger.totals().blocks, spoilt.blocks_before, -1):
-            result = self.ledger.block(block)
+        for block, result in self._newest_first(spoilt.blocks_before):
             if spoilt.touches(result):
                 if result["status"] != "discarded":
                     self._stored.insert(0, self.ledger.discard(block, spoilt.reason))
@@ -176,17 +223,15 @@ class Bookkeeper:
         unlogged = self._last_closed_on_request() if offset else None
         records = self.engine.progress.records
         self.lookout.trusting = whole_log  # else a run that lacked this ledger may have written it
-        discarded = self._discard_overtaken(published)
-        discarded += self._catch_up(recorder.recover(start), published)
-        self.lookout.trusting = False
+        self._expect(published)
+        self._catch_up(recorder.recover(start))
+        self.lookout.trusting, self._published = False, {}
         added = self.engine.progress.records - records
         if published:
             self.catching_up.append(
-                f"{self.ledger.path} was behind {recorder.path}, as after restoring a backup or a "
-                f"run without --ledger, and has now counted {added:,} records more. Blocks whose "
-                f"pulses were published before may have made keys: {discarded:,} are discarded. A "
-                "backup has also forgotten later discards and seeds, so discard each older block "
-                "that was hashed or given up since."
+                f"{self.ledger.path} was behind {recorder.path}, {_WHY_BEHIND}, and has now "
+                f"counted {added:,} records more. Blocks whose pulses were published before may "
+                f"have made keys: {self._repeats:,} are discarded. {_FORGOTTEN}"
             )
         if unlogged and not added:
             recorder.append(_close_of(unlogged))
@@ -198,33 +243,20 @@ class Bookkeeper:
             self._recorded_stream = block.stream
         self._changed = True
 
-    def _catch_up(self, entries: Iterable[Entry], published: dict[str, PulseRange]) -> int:
-        """Count a log's entries. Returns how many blocks were discarded as `published` before."""
-
-        def repeats(stream: str, first_pulse: int) -> bool:
-            return stream in published and first_pulse <= published[stream][1]
-
-        replayer, discarded = logs.Replayer(self.engine, lambda text: None, self.lookout), 0
+    def _catch_up(self, entries: Iterable[Entry]) -> None:
+        replayer = logs.Replayer(self.engine, lambda text: None, self.lookout)
         for entry in entries:
             try:
-                closed = replayer.apply(entry)
+                self.take(replayer.apply(entry))
             except InputError as error:
-                closed = []
                 self.catching_up = self.catching_up or [f"Left out some of the log: {error}"]
-            for result in closed:
-                again = repeats(str(result["stream"]), _span(result)[0])
-                self.take([settlement.discard(result, f"it {_PUBLISHED}") if again else result])
-                discarded += again
             if self.commit_due:
                 self._store()
                 self._stored = []
-        if (block := self.engine.open_block) and repeats(block.stream, block.segments[0][0]):
-            block.warn([f"{MISFIT}The block {_PUBLISHED}"])
         self.lookout.pause()
         self._changed = True
         self._store()  # the ledger must know the log before the log grows
         self._stored = []
-        return discarded
 
     def _published_elsewhere(self, entries: Iterable[Entry]) -> dict[str, PulseRange]:
         """Each stream's pulses that a log notes as published, and no block here reaches."""
@@ -242,10 +274,10 @@ class Bookkeeper:
     def _discard_overtaken(self, published: dict[str, PulseRange]) -> int:
         """Discard the blocks that were closed at rest, while the log had them go on."""
         discarded, streams = 0, set(published)
-        for number in range(self.ledger.totals().blocks, 0, -1):
+        for number, result in self._newest_first():
             if not streams:
                 break
-            if (stream := (result := self.ledger.block(number))["stream"]) in streams:
+            if (stream := result["stream"]) in streams:
                 first, last = published[stream]
                 if _span(result)[1] < first:
                     streams.remove(stream)
@@ -255,10 +287,15 @@ class Bookkeeper:
         return discarded
 
     def _last_closed_on_request(self) -> Result | None:
-        if self.engine.open_block or not (last_id := self.ledger.totals().blocks):
-            return None
-        last = self.ledger.block(last_id)
-        return last if last["closed_by"] == "request" else None
+        for _, last in self._newest_first(self.ledger.totals().blocks - 1):
+            if last["closed_by"] == "request" and not self.engine.open_block:
+                return last
+        return None
+
+    def _newest_first(self, after: int = 0) -> Iterator[tuple[int, Result]]:
+        for number in range(self.ledger.totals().blocks, max(0, after), -1):
+            with suppress(Damage):  # such a block gives no key, and must not stop the counting
+                yield number, self.ledger.block(number)
 
 
 def _widen(spans: dict[str, PulseRange], stream: str, pulses: PulseRange) -> None:

@@ -11,7 +11,7 @@ from qkdpost_services import LedgerReader
 from qkdpost_services.storage.ledger.writer import Ledger
 from support import CONFIG_TEXT, json_lines
 from support.in_process import run
-from support.ledgers import as_plain_user, copy_of_version_1, flip
+from support.ledgers import LEAK, as_plain_user, copy_of_version_1, flip
 from support.service import PATIENCE
 
 
@@ -57,12 +57,12 @@ with LedgerReader("link.ledger") as ledger:
 @pytest.mark.parametrize("side_files", [["-wal"], ["-wal", "-shm"]])
 def test_a_ledger_with_its_wal_opens_in_a_read_only_folder(side_files, four_blocks, open_folder):
     with Ledger(four_blocks) as ledger:
-        ledger.discard(2, "verification failed")
+        ledger.finalize(4, LEAK)
         for ending in "", *side_files:
             shutil.copy(f"{four_blocks}{ending}", open_folder)
     set_modes(open_folder, 0o444, 0o555)
     said, _ = as_plain_user(STATUSES, open_folder).communicate("\n", PATIENCE)
-    assert said == "final discarded final provisional\n"
+    assert said == "final final final final\n"
 
 
 @pytest.mark.parametrize("version", [1, 2])

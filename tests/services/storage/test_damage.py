@@ -122,7 +122,8 @@ def test_a_lost_seed_does_not_let_a_block_be_hashed_again(four_blocks):
 
 @pytest.mark.soak
 def test_a_flipped_bit_in_the_wal_never_revives_a_discarded_block(four_blocks, tmp_path):
-    with Ledger(four_blocks) as ledger:
+    with Ledger(four_blocks) as ledger, closing(sqlite3.connect(four_blocks)) as other:
+        other.execute("BEGIN").execute("SELECT 1 FROM blocks")  # keeps the discards in the -wal
         ledger.discard(2, "first")
         ledger.discard(1, "verification failed")
         right, wal = list(ledger.blocks()), (tmp_path / "link.ledger-wal").read_bytes()
@@ -156,3 +157,19 @@ def test_a_service_goes_on_beside_a_damaged_block(four_blocks, tmp_path):
             next(listed)
         assert control.close_block()["block"] == 5
         assert [result["block"] for result in control.blocks(after=2)] == [3, 4, 5]
+
+
+def test_a_damaged_last_block_does_not_stop_a_recording_service(four_blocks, tmp_path):
+    with Bookkeeper(CONFIG, four_blocks, tmp_path / "log") as book:
+        book.close_block()
+        book.commit()
+    query(four_blocks, "UPDATE blocks SET length_bits = length_bits + 1 WHERE id = 5")
+    with Bookkeeper(CONFIG, four_blocks, tmp_path / "log") as book:
+        assert book.engine.progress.blocks == 5
+
+
+def test_reading_after_close_is_not_called_damage(four_blocks):
+    with LedgerReader(four_blocks) as ledger:
+        late = ledger.blocks()
+    with pytest.raises(InputError, match=r"ledger: Cannot operate on a closed"):
+        next(late)

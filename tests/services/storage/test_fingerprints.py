@@ -10,9 +10,12 @@ import pytest
 
 from qkdpost import InputError
 from qkdpost_services import LedgerReader, amplify
+from qkdpost_services.storage.bookkeeper import Bookkeeper
+from qkdpost_services.storage.ledger.seeds import SeedRegister
 from qkdpost_services.storage.ledger.writer import Ledger
+from support import make_config
 from support.in_process import run
-from support.ledgers import BITS, LEAK, OTHER_SEED, SEED, as_plain_user, key_of
+from support.ledgers import BITS, LEAK, OTHER_SEED, SEED, as_plain_user, key_of, parts
 from support.service import PATIENCE
 
 
@@ -69,6 +72,42 @@ def test_a_restored_backup_does_not_let_a_block_be_hashed_again(four_blocks, tmp
     shutil.copy(tmp_path / "backup", four_blocks)
     with pytest.raises(InputError, match="one seed only"):
         amplify(key_of(1), OTHER_SEED, ledger=four_blocks, block=1)
+
+
+@pytest.mark.parametrize(("bits", "refused"), [(BITS + 8000, [1, 2]), (BITS - 8000, [2, 3])])
+def test_a_restored_backup_gives_no_second_key_in_blocks_of_another_size(bits, refused, tmp_path):
+    Ledger(backup := tmp_path / "backup").close()
+
+    def refusals(bits, blocks):
+        path = shutil.copy(backup, tmp_path / "link.ledger")
+        with Bookkeeper(make_config(block={"key_detections": bits}), path) as book:
+            for part in parts():
+                book.accept(part)
+            book.commit()
+            for block in blocks:
+                book.ledger.finalize(block, LEAK + 2000)
+                key = random.Random(f"{bits} {block}").randbytes(bits // 8)
+                try:
+                    amplify(key, SEED, ledger=path, block=block)
+                except InputError as error:
+                    yield str(error).partition(",")[0]
+
+    assert not list(refusals(BITS, [2]))
+    assert list(refusals(bits, [1, 2, 3])) == [
+        f"block {block} shares pulses with another that was hashed as block 2" for block in refused
+    ]
+
+
+def test_it_says_when_another_user_has_hashed_meanwhile(four_blocks, tmp_path, caplog):
+    amplify(key_of(1), SEED, ledger=four_blocks, block=1)
+    with SeedRegister(four_blocks) as register:
+        register.claim(2, "another user's", register.block(2)["length_bits"])
+    amplify(key_of(3), SEED, ledger=four_blocks, block=3)
+    with Ledger(four_blocks) as ledger:
+        ledger.finalize(4, LEAK)
+    amplify(key_of(4), SEED, ledger=four_blocks, block=4)
+    [said] = caplog.messages
+    assert "this key is none of theirs" in said
 
 
 def test_without_the_fingerprints_it_says_what_is_not_checked(four_blocks, tmp_path, caplog):

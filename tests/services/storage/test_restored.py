@@ -11,8 +11,9 @@ from qkdpost import InputError, StorageError, replay
 from qkdpost.formats import qkdlog
 from qkdpost_services.storage.bookkeeper import Bookkeeper
 from qkdpost_services.storage.ledger.writer import Ledger
-from support import make_config
+from support import CONFIG_TEXT, make_config
 from support.blocks import batch, batches, records
+from support.in_process import run
 from support.service import RunningService
 
 CONFIG = make_config(block={"key_detections": 5})
@@ -65,6 +66,24 @@ def test_a_ledger_behind_its_log_catches_up_and_gives_no_block_twice(slip, files
     replayed = [block["segments"] for block in replay(log, config=CONFIG)]
     assert replayed == [block["segments"] for block in blocks]
     assert serve(backup, log) == blocks
+
+
+def test_a_replay_into_a_restored_backup_gives_no_block_twice_either(files, tmp_path):
+    ledger, backup, log = files
+    (config := tmp_path / "link.toml").write_text(CONFIG_TEXT.replace("1_000_000", "5"))
+    serve(ledger, log, PARTS[:1], close=True)
+    shutil.copy(ledger, backup)
+    serve(ledger, log, PARTS[1:5])
+    command = "replay", log, "--config", config, "--ledger"
+
+    assert "Warning" not in run(*command, ledger).stderr
+    assert "is behind" in run(*command, backup).stderr
+    assert "Warning" not in run(*command, backup).stderr
+    assert usable(serve(backup, log, PARTS[5:6])) == [[0, 2], [13, 17]]
+
+    Ledger(another := tmp_path / "another").close()
+    assert "no discards and no seeds" in run(*command, another).stderr
+    assert len(usable(serve(another, None))) == 4
 
 
 def test_larger_blocks_after_a_restore_give_no_key_of_published_pulses(files):

@@ -32,6 +32,8 @@ def refusing(path: Path) -> Iterator[None]:
     """Turn SQLite's complaints while opening or reading into bad input."""
     try:
         yield
+    except sqlite3.ProgrammingError as error:  # such as reading after `close`
+        raise InputError(f"{path}: {error}") from None
     except (sqlite3.Error, UnicodeDecodeError) as error:  # a complaint may quote damaged text
         code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
         if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):

@@ -7,8 +7,10 @@ import hashlib
 import json
 import os
 import re
+import sqlite3
 from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 from qkdpost import InputError, Result
 from qkdpost_services.storage.ledger import connection
@@ -16,14 +18,21 @@ from qkdpost_services.storage.ledger.seals import Chain
 from qkdpost_services.storage.ledger.seeds import SeedRegister, check_same_seed
 
 VERSION = 1
+_SEEN = "seen"
+"""The row with the number of the ledger's hashed blocks, as of this user's last."""
+
+
+class _Hash(NamedTuple):
+    block: int
+    end: int
+    key: str
+    seed: str
 
 
 def claim(register: SeedRegister, result: Result, key: bytes, seed: str) -> str | None:
     """Bind a block to its key and its seed's digest. Returns what could not be checked."""
     path, block = path_of(register), result["block"] or 0
     fingerprint = hashlib.sha256(key).hexdigest()
-    # By its pulses, since a restored backup gives block numbers out again.
-    pulses = json.dumps([result["stream"], result["segments"][0][0], result["segments"][-1][1]])
     os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
     path.chmod(0o600)
     with closing(connection.open_database(path, "mode=rw", patience=30)) as db:
@@ -31,22 +40,17 @@ def claim(register: SeedRegister, result: Result, key: bytes, seed: str) -> str 
         with connection.refusing(path):
             db.execute("PRAGMA synchronous = EXTRA")
         with connection.transaction(db, path, "the keys' fingerprints"):
-            [(version,)] = db.execute("PRAGMA user_version")
-            if version > VERSION:
-                raise InputError(f"{path}: format version {version}: this release reads {VERSION}")
-            if not version:
-                db.execute("CREATE TABLE fingerprints (key TEXT PRIMARY KEY, value, next, seal)")
-                db.execute(f"PRAGMA user_version = {VERSION}")
-                known.start("", None)
+            _prepare(db, path, known)
+            # By its pulses, since a restored backup gives block numbers out again.
+            pulses, first = _earlier_hash(known, result)
             if (used := known.get(fingerprint)) and (owner := json.loads(used[0]))[1] != pulses:
                 raise InputError(
                     f"this key was hashed for block {owner[0]}: block {block} needs its own bits"
                 )
-            warning = None
-            if first := known.get(pulses):
-                first_key, first_seed = json.loads(first[0])
-                check_same_seed(block, first_seed, seed)
-                if first_key != fingerprint:
+            warning, hashed = None, register.hashed_blocks()
+            if first:
+                check_same_seed(block, first.seed, seed)
+                if first.key != fingerprint:
                     raise InputError(
                         f"block {block} was hashed with another key: a block gives one secret "
                         "only. If the first key was wrong, discard the block."
@@ -54,12 +58,44 @@ def claim(register: SeedRegister, result: Result, key: bytes, seed: str) -> str 
             elif register.is_hashed(block):
                 warning = _unchecked(path, f"block {block} was", "it is the same key as then")
             else:
-                if not version and register.any_hashed():
+                (seen,) = known.get(_SEEN) or (0,)
+                if hashed > seen:
                     warning = _unchecked(path, "other blocks were", "this key is none of theirs")
-                known.put(pulses, json.dumps([fingerprint, seed]))
+                known.put(_SEEN, hashed + 1)
+                known.put(pulses, json.dumps(_Hash(block, _end(result), fingerprint, seed)))
             known.put(fingerprint, json.dumps([block, pulses]))
             register.claim(block, seed, result["length_bits"])
     return warning
+
+
+def _prepare(db: sqlite3.Connection, path: Path, known: Chain) -> None:
+    [(version,)] = db.execute("PRAGMA user_version")
+    if version > VERSION:
+        raise InputError(f"{path}: format version {version}: this release reads {VERSION}")
+    if not version:
+        db.execute("CREATE TABLE fingerprints (key TEXT PRIMARY KEY, value, next, seal)")
+        db.execute(f"PRAGMA user_version = {VERSION}")
+        known.start("", None)
+
+
+def _earlier_hash(known: Chain, result: Result) -> tuple[str, _Hash | None]:
+    """The row's key for a block's pulses, and their hash. Refuses if only some were hashed."""
+    # Padded, so that a stream's rows lie in the order of their pulses.
+    stream, start, end = f"{json.dumps(result['stream'])} ", result["segments"][0][0], _end(result)
+    pulses, (nearest, value) = f"{stream}{start:020}", known.floor(f"{stream}{end:020}")
+    if not nearest.startswith(stream) or (found := _Hash(*json.loads(value))).end < start:
+        return pulses, None
+    if (nearest, found.end) != (pulses, end):
+        raise InputError(
+            f"block {result['block']} shares pulses with another that was hashed as block "
+            f"{found.block}, before a backup was restored or in a copy of this ledger. Its bits "
+            "would make a second key: discard it."
+        )
+    return pulses, found
+
+
+def _end(result: Result) -> int:
+    return result["segments"][-1][1]
 
 
 def _unchecked(path: Path, which: str, what: str) -> str:

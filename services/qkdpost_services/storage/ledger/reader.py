@@ -148,12 +148,7 @@ class LedgerReader:
         return self._sealed
 
     def _state(self, key: str) -> Any:
-        def read() -> Any:
-            if self._is_sealed():
-                return schema.chain(self._db, self.path, "state").get(key)
-            return self._db.execute("SELECT value FROM state WHERE key = ?", (key,)).fetchone()
-
-        row = self._read(read)
+        row = self._read(lambda: schema.state_row(self._db, self.path, key))
         return self._decode(row[0]) if row else None
 
     def _decode(self, text: str) -> Any:

@@ -2,13 +2,13 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from qkdpost import InputError
-from qkdpost_services.storage.ledger import connection, rows, wal
+from qkdpost_services.storage.ledger import connection, pairing, rows, wal
 from qkdpost_services.storage.ledger.connection import refusing
-from qkdpost_services.storage.ledger.seals import Chain
+from qkdpost_services.storage.ledger.seals import Chain, Row
 
 APPLICATION_ID = int.from_bytes(b"QKDP")
 VERSION = 2
@@ -59,6 +59,29 @@ def chain(db: sqlite3.Connection, path: Path, table: str) -> Chain:
 def connect(path: Path, options: str, *, patience: float) -> sqlite3.Connection:
     """Open a ledger, or an empty database. `patience` is how many seconds to wait for a lock."""
     wal.check(path)
+    if wal.is_in_use(path) and path.exists():
+        # Read-only, or SQLite would fold the -wal in as it closes.
+        together = options if "vfs=" in options else "mode=ro"
+        pairing.check(path, lambda alone: _mark(path, "immutable=1" if alone else together))
+    return _open(path, options, patience)
+
+
+def _mark(path: Path, options: str) -> pairing.Mark | None:
+    with closing(_open(path, options, patience=30)) as db, refusing(path):
+        if is_empty(db) or not (found := state_row(db, path, "id")):
+            return None
+        changes = state_row(db, path, "changes")
+        return pairing.Mark(found[0], int(changes[0]) if changes else 0)
+
+
+def state_row(db: sqlite3.Connection, path: Path, key: str) -> Row | None:
+    if version(db) > 1:
+        return chain(db, path, "state").get(key)
+    found: Row | None = db.execute("SELECT value FROM state WHERE key = ?", (key,)).fetchone()
+    return found
+
+
+def _open(path: Path, options: str, patience: float) -> sqlite3.Connection:
     db = connection.open_database(path, options, patience=patience)
     try:
         with refusing(path):

@@ -44,6 +44,10 @@ class Chain:
         row = self._at_or_before(key)
         return row[1:-1] if row[0] == key else None
 
+    def floor(self, key: Any) -> Row:
+        """The key and values of the last row that is not after `key`."""
+        return self._at_or_before(key)[:-1]
+
     def put(self, key: Any, *values: object) -> None:
         """Call within a transaction."""
         *before, following = self._at_or_before(key)

@@ -27,8 +27,8 @@ class SeedRegister(LedgerReader):
     def is_hashed(self, block: int) -> bool:
         return self._row(block).seed is not None
 
-    def any_hashed(self) -> bool:
-        return bool(self._read(lambda: self._db.execute("SELECT 1 FROM seeds").fetchone()))
+    def hashed_blocks(self) -> int:
+        return int(self._read(lambda: self._db.execute("SELECT count(*) FROM seeds").fetchone())[0])
 
     def hashable_block(self, block: int) -> Result:
         """The block's result, if it is final and has a key."""

@@ -4,6 +4,7 @@ So each commit, once it is synced, is followed by a stop: a commit of page 1 alo
 can tear nothing that lies before a stop.
 """
 
+import os
 import sqlite3
 import struct
 from contextlib import suppress
@@ -26,6 +27,25 @@ def beside(path: Path, ending: str = "-wal") -> Path:
     return Path(f"{path.resolve()}{ending}")
 
 
+def is_in_use(path: Path) -> bool:
+    try:
+        return beside(path).stat().st_size > 0
+    except OSError:
+        return False
+
+
+def commits(path: Path) -> int:
+    """No fewer than the -wal holds, not counting stops."""
+    found = 0
+    with suppress(FileNotFoundError), beside(path).open("rb", buffering=0) as file:
+        header = file.read(_HEADER)
+        while len(head := file.read(_FRAME_HEAD)) == _FRAME_HEAD and head[8:16] == header[16:24]:
+            page, pages_after_commit = struct.unpack_from(">2I", head)
+            found += page != 1 and pages_after_commit > 0
+            file.seek(int.from_bytes(header[8:12]), os.SEEK_CUR)
+    return found
+
+
 def add_stop(db: sqlite3.Connection, application_id: int) -> None:
     """It needs no sync of its own, and the commit stands without it."""
     with suppress(sqlite3.Error):
@@ -46,8 +66,7 @@ def fold(db: sqlite3.Connection, mode: str) -> bool:
 
 def check_one_name(path: Path) -> None:
     """Each name has its own -wal and locks, so only the name that is in use may go on."""
-    wal = beside(path)
-    if (names := path.stat().st_nlink) > 1 and not (wal.exists() and wal.stat().st_size):
+    if (names := path.stat().st_nlink) > 1 and not is_in_use(path):
         raise InputError(
             f"{path}: has {names} names (hard links), and may be in use under another, whose "
             "changes do not show here. Remove the other names, or use the one that a service has."

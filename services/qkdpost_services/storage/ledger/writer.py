@@ -15,7 +15,7 @@ from qkdpost.blocks import OpenBlock
 from qkdpost.engine import Progress
 from qkdpost.records import MISFIT
 from qkdpost.streams import Position
-from qkdpost_services.storage.ledger import schema, wal
+from qkdpost_services.storage.ledger import pairing, schema, wal
 from qkdpost_services.storage.ledger.atlas import StoredAtlas
 from qkdpost_services.storage.ledger.connection import refusing
 from qkdpost_services.storage.ledger.reader import LedgerReader
@@ -47,6 +47,8 @@ class Ledger(LedgerReader):
         self._lock = os.open(f"{Path(path).resolve()}.lock", os.O_RDWR | os.O_CREAT, 0o666)
         try:
             lock(self._lock, Path(path))
+            self.orphan = pairing.set_orphan_aside(Path(path))
+            """What to tell the operator of a -wal that was left under this name."""
             super().__init__(path)
         except BaseException:
             os.close(self._lock)
@@ -86,13 +88,18 @@ class Ledger(LedgerReader):
     def fold(self) -> str | None:
         """Put everything into the one file, as at a stop. Returns a warning if that fails."""
         self._folded = True
-        with suppress(StorageError):
+        try:
             self._identity.check()
-            if self._durable and not wal.fold(self._db, "TRUNCATE"):
-                return (
-                    f"{self.path}: its latest changes stay in its -wal file, because another "
-                    "program is in mid-query or the disk is full. Copy it with `qkdpost backup`."
-                )
+        except StorageError as error:
+            return (
+                f"{error}. Its latest changes stay in its -wal file. If you moved the ledger to "
+                "NAME, that file must be NAME-wal before you use it."
+            )
+        if self._durable and not wal.fold(self._db, "TRUNCATE"):
+            return (
+                f"{self.path}: its latest changes stay in its -wal file, because another "
+                "program is in mid-query or the disk is full. Copy it with `qkdpost backup`."
+            )
         return None
 
     def close(self) -> None:
@@ -191,6 +198,8 @@ class Ledger(LedgerReader):
             changed._replace(seed=row.seed, hashed_at=row.hashed_at).update(self._db)
             _set_state(self._db, self.path, totals=asdict(totals))
         self._totals = totals
+        if self._durable and (after["status"] == "discarded" or before["status"] == "final"):
+            wal.fold(self._db, "PASSIVE")  # so that parting it from its -wal revives no key
         return after
 
     @contextmanager
