@@ -65,7 +65,7 @@ _START = f"""
 import os, sys
 from qkdpost_services import LedgerReader, amplify
 from support.ledgers import *
-import scipy.fft  # now, while it can still read the files
+import resource, scipy.fft  # now, while it can still read the files
 if not os.geteuid():
     os.setgroups([0])
     os.setuid({NOBODY})

@@ -152,6 +152,7 @@ class Bookkeeper:
         After StorageError, try again.
         """
         self._store()
+        self.ledger.check_files()
         if self._recorder:
             self._note_published(self._recorder)
             self._recorder.sync()

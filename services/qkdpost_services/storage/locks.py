@@ -24,10 +24,14 @@ class Identity:
     def __init__(self, path: Path) -> None:
         self._path, self._original = path, path.stat()
 
-    def check(self) -> None:
+    def size(self) -> int | None:
+        """None if it is no longer there."""
         try:
-            same = os.path.samestat(self._path.stat(), self._original)
+            found = self._path.stat()
         except OSError:
-            same = False
-        if not same:
+            return None
+        return found.st_size if os.path.samestat(found, self._original) else None
+
+    def check(self) -> None:
+        if self.size() is None:
             raise StorageError(f"{self._path}: was moved, replaced or deleted while in use")

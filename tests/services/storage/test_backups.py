@@ -84,6 +84,26 @@ def test_a_reader_without_write_access_sees_a_later_discard(
             assert last_status() == "discarded"
 
 
+FULL = """
+import signal
+from qkdpost import StorageError
+from qkdpost_services.storage.ledger.writer import Ledger
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
+print(len(list(LedgerReader("link.ledger").blocks())))
+try:
+    Ledger("link.ledger")
+except StorageError as error:
+    print(error)
+"""
+
+
+def test_a_ledger_on_a_full_disk_can_be_read(four_blocks, open_folder):
+    shutil.copy(four_blocks, open_folder / "link.ledger").chmod(0o666)
+    said, _ = as_plain_user(FULL, open_folder).communicate("", PATIENCE)
+    assert said == "4\nlink.ledger: its -shm file cannot be written. Is the disk full?\n"
+
+
 def test_a_backup_beside_a_busy_service_ends_and_is_whole(service, tmp_path):
     done, copy = threading.Event(), tmp_path / "copy"
 

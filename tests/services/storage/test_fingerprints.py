@@ -15,7 +15,7 @@ from qkdpost_services.storage.ledger.seeds import SeedRegister
 from qkdpost_services.storage.ledger.writer import Ledger
 from support import make_config
 from support.in_process import run
-from support.ledgers import BITS, LEAK, OTHER_SEED, SEED, as_plain_user, key_of, parts
+from support.ledgers import BITS, LEAK, OTHER_SEED, SEED, as_plain_user, flip, key_of, parts
 from support.service import PATIENCE
 
 
@@ -64,6 +64,16 @@ def test_only_a_private_file_knows_a_keys_digest(four_blocks, tmp_path):
     forms = digest.digest()[:8], digest.hexdigest()[:16].encode()
     [path] = [path for path in tmp_path.iterdir() if any(f in path.read_bytes() for f in forms)]
     assert stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
+@pytest.mark.parametrize("place", ["the header", "a row"])
+def test_damaged_fingerprints_are_named_without_a_keys_digest(place, four_blocks, tmp_path):
+    amplify(key_of(1), SEED, ledger=four_blocks, block=1)
+    [path] = tmp_path.glob("*.fingerprints")
+    flip(path, 0 if place == "the header" else path.read_bytes().index(b'[1, "\\"s') + 1)
+    with pytest.raises(InputError, match=r"fingerprints: cannot be read\. Put") as caught:
+        amplify(key_of(1), SEED, ledger=four_blocks, block=1)
+    assert hashlib.sha256(key_of(1)).hexdigest()[:8] not in str(caught.value)
 
 
 def test_a_restored_backup_does_not_let_a_block_be_hashed_again(four_blocks, tmp_path):
@@ -118,6 +128,8 @@ def test_without_the_fingerprints_it_says_what_is_not_checked(four_blocks, tmp_p
     first, second = caplog.messages
     assert "this key is none of theirs" in first
     assert "the same key as then" in second
+    with pytest.raises(InputError, match="block 1 was hashed with another key"):
+        amplify(key_of(3), SEED, ledger=four_blocks, block=1)
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can be two users")

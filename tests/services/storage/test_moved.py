@@ -9,7 +9,7 @@ from qkdpost_services import LedgerReader
 from qkdpost_services.storage.bookkeeper import Bookkeeper
 from qkdpost_services.storage.ledger import wal
 from qkdpost_services.storage.ledger.seeds import SeedRegister
-from qkdpost_services.storage.ledger.writer import Ledger
+from qkdpost_services.storage.ledger.writer import Ledger, Superseded
 from support import make_config
 from support.blocks import batch
 from support.in_process import run
@@ -110,3 +110,26 @@ def test_a_ledger_without_its_wal_keeps_discards_and_amendments(four_blocks, tmp
         amended = ledger.finalize(1, LEAK + 100, amend=True)
         with LedgerReader(shutil.copy(four_blocks, tmp_path / "second")) as copy:
             assert copy.block(1) == amended
+
+
+@pytest.mark.parametrize("endings", [["-wal"], ["-shm"], ["-wal", "-shm", ".lock"]])
+def test_side_files_removed_in_use_lose_nothing(endings, tmp_path):
+    with Bookkeeper(CONFIG, path := tmp_path / "ledger") as book:
+        book.accept(batch("s", 0, range(10)))
+        book.commit()
+        for ending in endings:
+            wal.beside(path, ending).unlink()
+        with pytest.raises(Superseded, match="was removed while in use"):
+            book.commit()
+    assert len(statuses(path)) == 2
+
+
+def test_a_backup_copied_over_a_ledger_in_use_stops_the_counting(tmp_path):
+    count(path := tmp_path / "ledger", range(1))
+    backup = path.read_bytes()
+    count(path, range(1, 9))
+    with Bookkeeper(CONFIG, path) as book:
+        book.commit()
+        path.write_bytes(backup)
+        with pytest.raises(Superseded, match="copy it again"):
+            book.commit()

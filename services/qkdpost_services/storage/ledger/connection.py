@@ -8,11 +8,23 @@ from pathlib import Path
 from qkdpost import InputError, StorageError
 
 
-class Damage(InputError):
+class NoRoom(StorageError):
+    """SQLite cannot make the file by which its connections keep in step."""
+
+
+class Unreadable(InputError):
+    """A file's content is at fault."""
+
+    def __init__(self, path: Path, why: str) -> None:
+        super().__init__(f"{path}: {why}")
+        self.path = path
+
+
+class Damage(Unreadable):
     """A file does not hold what was written to it."""
 
     def __init__(self, path: Path, what: str) -> None:
-        super().__init__(f"{path}: is damaged: {what}")
+        super().__init__(path, f"is damaged: {what}")
         self.what = what
 
 
@@ -35,10 +47,15 @@ def refusing(path: Path) -> Iterator[None]:
     except sqlite3.ProgrammingError as error:  # such as reading after `close`
         raise InputError(f"{path}: {error}") from None
     except (sqlite3.Error, UnicodeDecodeError) as error:  # a complaint may quote damaged text
-        code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
-        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
+        code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT)
+        if code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
             raise Damage(path, str(error)) from None
-        raise InputError(f"{path}: cannot be opened as a ledger: {error}") from None
+        if code in (sqlite3.SQLITE_IOERR_SHMOPEN, sqlite3.SQLITE_IOERR_SHMSIZE):
+            raise NoRoom(f"{path}: its -shm file cannot be written. Is the disk full?") from None
+        why = f"cannot be opened as a ledger: {error}"
+        if code == sqlite3.SQLITE_NOTADB:
+            raise Unreadable(path, why) from None
+        raise InputError(f"{path}: {why}") from None
 
 
 @contextmanager

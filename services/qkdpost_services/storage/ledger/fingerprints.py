@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from qkdpost import InputError, Result
 from qkdpost_services.storage.ledger import connection
+from qkdpost_services.storage.ledger.connection import Unreadable
 from qkdpost_services.storage.ledger.seals import Chain
 from qkdpost_services.storage.ledger.seeds import SeedRegister, check_same_seed
 
@@ -31,7 +32,21 @@ class _Hash(NamedTuple):
 
 def claim(register: SeedRegister, result: Result, key: bytes, seed: str) -> str | None:
     """Bind a block to its key and its seed's digest. Returns what could not be checked."""
-    path, block = path_of(register), result["block"] or 0
+    path = path_of(register)
+    try:
+        return _claim(path, register, result, key, seed)
+    except Unreadable as error:
+        if error.path != path:
+            raise
+        # In other words, since a row's key may be a key's digest.
+        raise InputError(
+            f"{path}: cannot be read. Put a copy of it back, or move it away: amplify then cannot "
+            "tell whether a key was hashed before."
+        ) from None
+
+
+def _claim(path: Path, register: SeedRegister, result: Result, key: bytes, seed: str) -> str | None:
+    block = result["block"] or 0
     fingerprint = hashlib.sha256(key).hexdigest()
     os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
     path.chmod(0o600)
@@ -55,13 +70,13 @@ def claim(register: SeedRegister, result: Result, key: bytes, seed: str) -> str 
                         f"block {block} was hashed with another key: a block gives one secret "
                         "only. If the first key was wrong, discard the block."
                     )
-            elif register.is_hashed(block):
-                warning = _unchecked(path, f"block {block} was", "it is the same key as then")
             else:
                 (seen,) = known.get(_SEEN) or (0,)
-                if hashed > seen:
+                if again := register.is_hashed(block):
+                    warning = _unchecked(path, f"block {block} was", "it is the same key as then")
+                elif hashed > seen:
                     warning = _unchecked(path, "other blocks were", "this key is none of theirs")
-                known.put(_SEEN, hashed + 1)
+                known.put(_SEEN, min(seen + 1, hashed) if again else hashed + 1)
                 known.put(pulses, json.dumps(_Hash(block, _end(result), fingerprint, seed)))
             known.put(fingerprint, json.dumps([block, pulses]))
             register.claim(block, seed, result["length_bits"])
@@ -100,8 +115,8 @@ def _end(result: Result) -> int:
 
 def _unchecked(path: Path, which: str, what: str) -> str:
     return (
-        f"Nothing checks that {what}: {which} hashed by another user or an earlier release, or "
-        f"{path} was lost."
+        f"Nothing checks that {what}: {which} hashed by another user, an earlier release or a run "
+        f"that failed, or {path} was lost."
     )
 
 

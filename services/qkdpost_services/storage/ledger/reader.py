@@ -4,6 +4,7 @@ import json
 import os
 import sqlite3
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -11,7 +12,7 @@ from qkdpost import InputError, Result
 from qkdpost.config.schema import whole_number
 from qkdpost.results import without_misfit_key
 from qkdpost_services.storage.ledger import rows, schema, wal
-from qkdpost_services.storage.ledger.connection import Damage, refusing
+from qkdpost_services.storage.ledger.connection import Damage, NoRoom, refusing
 from qkdpost_services.storage.ledger.rows import BlockRow
 from qkdpost_services.storage.ledger.totals import Totals
 
@@ -32,7 +33,13 @@ class LedgerReader:
         self._db = self._connect()
 
     def _connect(self) -> sqlite3.Connection:
-        return self._connect_to_existing(self._read_only_options())
+        # SQLite needs two files beside a WAL database, which an archive's folder may not allow.
+        if all(self._files()) or os.access(self.path.resolve().parent, os.W_OK):
+            self._at_rest = None
+            with suppress(NoRoom):  # nor may a full disk
+                return self._connect_to_existing("mode=ro")
+        self._at_rest = files = self._files()
+        return self._connect_to_existing(f"mode=ro&vfs={_NO_LOCKS}" if files[1] else "immutable=1")
 
     def _connect_to_existing(self, options: str) -> sqlite3.Connection:
         if not self.path.is_file():
@@ -42,16 +49,6 @@ class LedgerReader:
             db.close()
             raise InputError(f"{self.path}: is empty, and not yet a ledger")
         return db
-
-    def _read_only_options(self) -> str:
-        # SQLite needs two files beside a WAL database, which an archive's folder may not allow.
-        files = self._files()
-        self._at_rest = (
-            None if all(files) or os.access(self.path.resolve().parent, os.W_OK) else files
-        )
-        if self._at_rest is None:
-            return "mode=ro"
-        return f"mode=ro&vfs={_NO_LOCKS}" if files[1] else "immutable=1"
 
     def _files(self) -> list[tuple[int, ...] | None]:
         return [_look(wal.beside(self.path, ending)) for ending in ("", "-wal", "-shm")]

@@ -30,7 +30,7 @@ _OVERLAP = f"{MISFIT}The block shares pulses with an earlier one, which a second
 
 
 class Superseded(StorageError):
-    """Another writer has changed the ledger. Trying again does not help."""
+    """Something else has changed the ledger's files. Trying again does not help."""
 
 
 class Ledger(LedgerReader):
@@ -55,7 +55,8 @@ class Ledger(LedgerReader):
             raise
         if not durable:
             self._db.execute("PRAGMA synchronous = OFF")
-        self._identity = Identity(self.path)
+        self._identity, self._size = Identity(self.path), 0
+        self._side_files = [Identity(wal.beside(self.path, end)) for end in ("-wal", "-shm")]
         self._streams = schema.chain(self._db, self.path, "streams")
         self._positions = _Positions(self._stored_position)
         self.atlas = StoredAtlas(self._db, self.path)
@@ -84,6 +85,22 @@ class Ledger(LedgerReader):
         if is_old:  # an older release must see the version also through a hard link
             wal.fold(db, "TRUNCATE")
         return db
+
+    def check_files(self) -> None:
+        """SQLite would go on writing where nobody reads. Closing saves what can be saved."""
+        if (size := self._identity.size()) is None:
+            return  # a write will say so, and the file may come back
+        if size < self._size:
+            raise Superseded(
+                f"{self.path}: has shrunk while in use, so nothing more is stored. If you copied "
+                "a backup over it, copy it again once this process has ended."
+            )
+        self._size = size
+        if any(file.size() is None for file in self._side_files):
+            raise Superseded(
+                f"{self.path}: its -wal or -shm file was removed while in use, so nothing more is "
+                "stored. Start again to go on, and leave those files alone."
+            )
 
     def fold(self) -> str | None:
         """Put everything into the one file, as at a stop. Returns a warning if that fails."""
