@@ -59,6 +59,7 @@ def test_a_trimmed_copy_is_refused_unless_it_is_given_the_old_stream(run):
         Path("trimmed").write_bytes(swabian_bytes(join(list(reader))[5000:]))
 
     def new_blocks(tags):
+        Path("run.qkdlog").unlink(missing_ok=True)  # no output replaces a log of other tags
         run(f"qkdpost sift {tags} --pattern alice.npy --config bench.toml --out run.qkdlog")
         replay = "qkdpost replay run.qkdlog --config bench.toml --ledger bench.db --flush --json"
         return json_lines(run(replay))
