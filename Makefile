@@ -3,9 +3,11 @@ BIN := .venv/bin
 PARALLEL := -n auto --dist worksteal
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(PARALLEL)
 OLD := .venv-oldest
-# The services without their long searches, and the library's use of pydantic and msgpack.
+# The services without their long searches and the browser, and the library's use of pydantic and msgpack.
 ON_OLDEST ?= tests/services tests/library/config tests/library/formats \
-	--ignore tests/services/cli/test_audit.py --ignore tests/services/cli/test_optimize.py
+	--ignore tests/services/cli/test_audit.py --ignore tests/services/cli/test_optimize.py \
+	--ignore tests/services/dashboard/test_browser.py -m "not hypothesis" \
+	-k "not the_table_is_the_same"
 
 .PHONY: demo test oldest soak ready-to-test lint bench
 

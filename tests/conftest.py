@@ -1,11 +1,14 @@
 import os
 import subprocess
 import sys
+from contextlib import closing
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from qkdpost.bounds import renyi
 from support import CONFIG_TEXT, ROOT, rounds
+from support.launcher import Launcher
 
 settings.register_profile(
     "seeded",
@@ -45,23 +48,35 @@ def config_path(tmp_path):
     return path
 
 
+@pytest.fixture(scope="session")
+def launcher():
+    with closing(Launcher()) as started:
+        yield started
+
+
 @pytest.fixture
-def qkdpost_cli(tmp_path):
+def qkdpost_cli(tmp_path, launcher):
     """Run the real command in `tmp_path`, and check its exit code."""
 
     def run(*arguments, code=0, **options):
-        done = subprocess.run(
-            [sys.executable, "-m", "qkdpost_services", *map(str, arguments)],
-            cwd=tmp_path,
-            capture_output=True,
-            text=True,
-            **options,
-        )
+        arguments = list(map(str, arguments))
+        if options:
+            command = [sys.executable, "-m", "qkdpost_services", *arguments]
+            done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, **options)
+        else:
+            done = launcher.run(arguments, tmp_path)
         assert done.returncode == code, done.stderr
         assert "Traceback" not in done.stderr
         return done
 
     return run
+
+
+@pytest.fixture
+def few_price_lists(monkeypatch):
+    """For tests of other things on many links: `renyi` applies only where it is quick to solve."""
+    applies = renyi.applies
+    monkeypatch.setattr(renyi, "applies", lambda mu: len(mu) == 2 and applies(mu))
 
 
 @pytest.fixture

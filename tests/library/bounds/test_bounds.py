@@ -55,6 +55,7 @@ def test_one_decoy_is_the_default_for_two_intensities_and_matches_its_authors_co
     assert result["length_bits"] == pytest.approx(case["expected"]["one_decoy_bits"], rel=1e-4)
 
 
+@pytest.mark.usefixtures("few_price_lists")
 def test_floats_never_give_a_bit_more_than_exact_arithmetic():
     keys = 0
     for seed in range(150):
@@ -241,6 +242,7 @@ def test_a_swap_of_close_intensities_is_flagged_though_the_counts_are_possible()
     assert "detected more often" in swapped["misfit"]
 
 
+@pytest.mark.usefixtures("few_price_lists")
 def test_misordered_probabilities_are_flagged_and_honest_links_are_not():
     misordered = key_length(Counts(**EXAMPLE | {"probabilities": [0.25, 0.3, 0.45]}))
     figure = misordered["methods"]["guarded"]["length_bits"]

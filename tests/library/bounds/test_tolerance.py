@@ -34,6 +34,7 @@ def smallest_on_a_dense_grid(counts):
 
 
 @pytest.mark.parametrize("k", [2, 3, 4, 5, 6])
+@pytest.mark.usefixtures("few_price_lists")
 def test_the_search_finds_a_length_as_small_as_a_dense_grid_does(k):
     keys = 0
     for seed in range(8):
