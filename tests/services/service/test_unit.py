@@ -54,7 +54,7 @@ def test_the_umask_decides_who_may_write_a_ledger(umask, mode, unit, tmp_path):
 def as_user(user, umask, code, ledger):
     """Run code as a user in the service's group. Our own files may be closed to that user."""
     script = f"""
-import os, random, sqlite3, encodings.idna, numpy.random, scipy.fft
+import os, random, sqlite3, encodings.idna, filelock, numpy.random, scipy.fft
 from qkdpost_services import LedgerReader, amplify
 from qkdpost_services.storage.ledger.writer import Ledger
 ledger, draw = {str(ledger)!r}, random.Random(1).randbytes
