@@ -195,8 +195,6 @@ class Service:
     def _announce(self, options: ServiceOptions) -> None:
         if self._book.ledger.orphan:
             self._journal.warn("-wal file set aside", self._book.ledger.orphan)
-        if options.ledger and self._book.ledger.is_new:
-            self._log.info("new ledger: it knows no earlier pulses", path=str(options.ledger))
         if self._book.torn_log:
             self._journal.warn("log repaired", self._book.torn_log)
         for text in self._book.catching_up:
@@ -216,6 +214,9 @@ class Service:
                 )
         subscribe = {"subscribe": options.subscribe} if options.subscribe else {}
         self._log.info("serving", **self.addresses, **subscribe)
+        # After that line, which programs read first to learn the ports.
+        if options.ledger and self._book.ledger.is_new:
+            self._log.info("new ledger: it knows no earlier pulses", path=str(options.ledger))
 
 
 def _poller(sources: list[Any]) -> zmq.Poller:

@@ -54,6 +54,20 @@ def test_published_records_give_results_heartbeats_and_a_log_that_replays_to_the
     assert stat.S_IMODE(log.stat().st_mode) == 0o600
 
 
+def test_the_addresses_are_the_first_line_and_only_a_new_ledger_is_called_new(
+    small_config, tmp_path
+):
+    said = []
+    for _ in range(2):
+        with RunningService(small_config, ledger=tmp_path / "l.ledger") as service:
+            service.status()
+            assert service.stop() == 0
+        said.append([json.loads(line)["event"] for line in service.lines])
+    new = "new ledger: it knows no earlier pulses"
+    assert said[0][:2] == ["serving", new]
+    assert said[1][0] == "serving" and new not in said[1]
+
+
 def test_on_subscribe_lost_batches_are_gaps_and_nothing_counts_twice_across_restarts(
     small_config, tmp_path, context, qkdpost_cli
 ):
