@@ -61,11 +61,17 @@ def flip(path, offset, bit=0):
         file.write(bytes([changed]))
 
 
-_START = f"""
-import os, sys
+LOAD_ALL = f"""
+import os, sys, random, sqlite3, encodings.idna, filelock, numpy.random, scipy.fft
+from qkdpost import key_length, read_counts
 from qkdpost_services import LedgerReader, amplify
+from qkdpost_services.storage.ledger.writer import Ledger
+key_length(read_counts({str(ROOT / "docs/examples/counts.json")!r}))
+"""
+"""For a process that will give up root, after which it may be unable to import anything."""
+
+_START = f"""{LOAD_ALL}
 from support.ledgers import *
-import resource, scipy.fft  # now, while it can still read the files
 if not os.geteuid():
     os.setgroups([0])
     os.setuid({NOBODY})

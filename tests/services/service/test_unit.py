@@ -14,6 +14,7 @@ import pytest
 from qkdpost_services.storage.bookkeeper import Bookkeeper
 from qkdpost_simulators import LinkSimulator
 from support import ROOT, make_config
+from support.ledgers import LOAD_ALL
 from support.service import RunningService
 
 SERVICE, MEMBER = 61001, 61002  # user ids, each with a group of the same number
@@ -53,10 +54,7 @@ def test_the_umask_decides_who_may_write_a_ledger(umask, mode, unit, tmp_path):
 
 def as_user(user, umask, code, ledger):
     """Run code as a user in the service's group. Our own files may be closed to that user."""
-    script = f"""
-import os, random, sqlite3, encodings.idna, filelock, numpy.random, scipy.fft
-from qkdpost_services import LedgerReader, amplify
-from qkdpost_services.storage.ledger.writer import Ledger
+    script = f"""{LOAD_ALL}
 ledger, draw = {str(ledger)!r}, random.Random(1).randbytes
 os.umask({umask}); os.setgroups([{SERVICE}]); os.setgid({user}); os.setuid({user})
 {code}
