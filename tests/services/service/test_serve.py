@@ -65,7 +65,8 @@ def test_the_addresses_are_the_first_line_and_only_a_new_ledger_is_called_new(
         said.append([json.loads(line)["event"] for line in service.lines])
     new = "new ledger: it knows no earlier pulses"
     assert said[0][:2] == ["serving", new]
-    assert said[1][0] == "serving" and new not in said[1]
+    assert said[1][0] == "serving"
+    assert new not in said[1]
 
 
 def test_on_subscribe_lost_batches_are_gaps_and_nothing_counts_twice_across_restarts(
