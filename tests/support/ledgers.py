@@ -62,7 +62,7 @@ def flip(path, offset, bit=0):
 
 
 LOAD_ALL = f"""
-import os, sys, random, sqlite3, encodings.idna, filelock, numpy.random, scipy.fft
+import os, sys, random, resource, sqlite3, encodings.idna, filelock, numpy.random, scipy.fft
 from qkdpost import key_length, read_counts
 from qkdpost_services import LedgerReader, amplify
 from qkdpost_services.storage.ledger.writer import Ledger
