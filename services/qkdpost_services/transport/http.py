@@ -103,10 +103,12 @@ class HttpServer:
                 message = _Message(lambda: work.create_task(self._reply(connection, message)))
                 with suppress(OSError, UnsatisfiableReadError):
                     await connection.read_response(message)
+            # Closing with bytes unread resets the connection, so end the reply first.
+            client.shutdown(socket.SHUT_WR)
 
     def _stream(self, client: socket.socket) -> IOStream:
         if self._tls is None:
-            return IOStream(client)
+            return _LentStream(client)
         wrapped = self._tls.wrap_socket(client, server_side=True, do_handshake_on_connect=False)
         return SSLIOStream(wrapped)
 
@@ -118,9 +120,12 @@ class HttpServer:
         headers["Date"] = httputil.format_timestamp(time.time())
         headers["Content-Type"], headers["Content-Length"] = content_type, str(len(body))
         start = httputil.ResponseStartLine("HTTP/1.1", status.value, status.phrase)
-        if not connection.stream.closed():
+        if isinstance(connection.stream, _LentStream):
+            connection.stream.close()
+            connection.stream = _LentStream(peer)
+        with suppress(OSError), closing(connection.stream) as stream:
             connection.write_headers(start, headers, None if message.method == "HEAD" else body)
-            connection.finish()
+            await stream.write(b"")  # done when all before it has been sent
 
     async def _respond(
         self, message: "_Message", certificate: Mapping[str, object] | None
@@ -140,6 +145,17 @@ class HttpServer:
                 traceback.print_exc()
             self._has_failed = True
             return Response.text(HTTPStatus.INTERNAL_SERVER_ERROR, "See the service's log.")
+
+
+class _LentStream(IOStream):
+    """Leaves its socket open.
+
+    Tornado closes a stream when the client stops sending, though it may still be listening.
+    So the reply goes through a second stream, which never reads.
+    """
+
+    def close_fd(self) -> None:
+        pass
 
 
 class _Message(httputil.HTTPMessageDelegate):

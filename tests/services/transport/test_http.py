@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import socket
 import ssl
 import threading
@@ -18,6 +19,10 @@ LIMITS = Limits(connections=4, connection_seconds=PATIENCE, head_bytes=1000, bod
 async def echo(request):
     if request.target == "/fail":
         raise RuntimeError("a fault of ours")
+    if request.target.startswith("/slow/"):
+        for _ in range(100):  # turns of the loop, in which the server sees what the client did
+            await asyncio.sleep(0)
+        return Response(HTTPStatus.OK, "text/plain", b"a" * int(request.target[6:]))
     names = dict(pair for part in (request.certificate or {}).get("subject", ()) for pair in part)
     return Response.text(HTTPStatus.OK, f"{names.get('commonName')} {request.body.decode()}")
 
@@ -68,6 +73,33 @@ def test_a_body_is_taken_up_to_its_limit():
     with serving() as place:
         assert post(HTTPConnection(*place), body="b" * 100) == (200, f"None {'b' * 100}\n")
         assert post(HTTPConnection(*place), body=b"b" * 101)[0] == 400
+
+
+def test_a_refusal_ends_cleanly_though_the_body_is_unread():
+    with serving() as place, socket.create_connection(place, PATIENCE) as client:
+        client.sendall(b"POST / HTTP/1.0\r\nContent-Length: 70000\r\n\r\n" + b"b" * 70_000)
+        with client.makefile("rb") as answer:
+            assert answer.read().startswith(b"HTTP/1.1 400")
+
+
+@pytest.mark.parametrize("size", [1, 20_000_000])
+def test_a_client_that_stops_sending_gets_the_whole_of_a_slow_answer(size):
+    for _ in range(10):
+        with serving() as place, socket.create_connection(place, PATIENCE) as client:
+            client.sendall(b"GET /slow/%d HTTP/1.0\r\n\r\n" % size)
+            client.shutdown(socket.SHUT_WR)
+            with client.makefile("rb") as answer:
+                assert len(answer.read().partition(b"\r\n\r\n")[2]) == size
+
+
+def test_a_client_that_leaves_in_mid_answer_is_no_fault(capsys, caplog):
+    with serving(LIMITS._replace(connections=1)) as place:
+        with socket.create_connection(place, PATIENCE) as client:
+            client.sendall(b"GET /slow/20000000 HTTP/1.0\r\n\r\n")
+            assert client.recv(12) == b"HTTP/1.1 200"
+        assert post(HTTPConnection(*place))[0] == 200
+    gc.collect()  # a task's unseen exception is logged when it is freed
+    assert (capsys.readouterr().err, caplog.text) == ("", "")
 
 
 @pytest.mark.parametrize(("size", "code"), [(1000, b"200"), (1001, b"431")])
