@@ -1,13 +1,11 @@
 """Counting while the dashboard is flooded with requests, and its pages on a large ledger."""
 
 import itertools
-import json
 import socket
 import subprocess
 import sys
 import tempfile
 import time
-from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
@@ -19,7 +17,7 @@ import numpy as np
 
 from harness import Row, best_seconds
 from ledgers import filled_ledger
-from qkdpost.config.writer import config_text
+from peers import real_service
 from qkdpost.records import BATCH_RECORDS
 from qkdpost_services import Producer
 from qkdpost_services.cli.demonstration import demo_config
@@ -60,19 +58,12 @@ def _running(*arguments: str, **options: object) -> Iterator[subprocess.Popen[by
 
 
 def _records_a_second(*, flooded: bool) -> float:
-    config = demo_config()
-    config = config.replace(block=config.block.replace(key_detections=10**7))
-    drawn = LinkSimulator(config, seed=1).draw(BATCH_RECORDS)
+    drawn = LinkSimulator(demo_config(), seed=1).draw(BATCH_RECORDS)
     pulses, step = drawn.pulses.copy(), drawn.pulses[-1] + np.uint64(1)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        (folder / "link.toml").write_text(config_text(config))
-        command = "-m qkdpost_services serve --log-json --config=link.toml --ledger=ledger"
-        command += " --ingest=tcp://127.0.0.1:*" + " --http=127.0.0.1:0" * flooded
-        log_reader = stack.enter_context(ThreadPoolExecutor())
-        log = stack.enter_context(_running(*command.split(), cwd=folder, stderr=subprocess.PIPE))
-        addresses = json.loads(log.stderr.readline())
-        log_reader.submit(deque, log.stderr, 0)
+        http = ["--http=127.0.0.1:0"] if flooded else []
+        addresses = stack.enter_context(real_service(folder, 10**7, *http))
         if flooded:
             clients = _running(__file__, addresses["http"], stdout=subprocess.PIPE)
             if not stack.enter_context(clients).stdout.readline():
