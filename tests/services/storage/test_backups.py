@@ -87,7 +87,6 @@ def test_a_reader_without_write_access_sees_a_later_discard(
 FULL = """
 import signal
 from qkdpost import StorageError
-from qkdpost_services.storage.ledger.writer import Ledger
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
 print(len(list(LedgerReader("link.ledger").blocks())))
