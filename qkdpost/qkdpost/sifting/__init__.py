@@ -1,9 +1,10 @@
 """From Bob's time tags and Alice's pattern to records and raw keys.
 
-The way of a tag: `clicks` (with `sync`) → `clock` → `locking` (with `offset` and `wiring`) →
-`frames` (with `gate`) → `receiver` (with `dead_time`, `balance`, `stray` and `bob_bases`) →
-`pairing` → `watch` → `sifter`. Whether a click is kept depends on times, and on earlier clicks;
-never on its own settings or outcome.
+Bob's half is `tracker`: `clicks` (with `sync`) → `clock` → `locking` (with `window` and `probe`) →
+`frames` (with `gate`) → `receiver` (with `dead_time`, `balance`, `stray` and `bob_bases`). Alice's
+is `matching` (with `offset` and `wiring`) and `pairing`. `sifter` joins them, behind `watch`.
+Whether a click is kept depends on times, and on earlier clicks; never on its own settings or
+outcome.
 """
 
 from qkdpost.sifting.cut import cut_key

@@ -1,8 +1,6 @@
 """An active receiver's basis for each pulse, numbered as Alice's pattern is."""
 
-import math
 import os
-from collections.abc import Iterator
 from typing import BinaryIO
 
 import numpy as np
@@ -14,11 +12,10 @@ from qkdpost.errors import InputError
 from qkdpost.sifting.basis_files import open_bases
 from qkdpost.sifting.offset import SURE_BITS, Match
 from qkdpost.sifting.pattern import Pattern
+from qkdpost.sifting.pattern_checks import is_surprising
 from qkdpost.sifting.states import BASIS, Slots, States, count_errors
 
 _SAMPLE = 2**18
-_SURPRISE = 25
-"""In nats. Honest bases are refused less than once in 10⁹ runs."""
 
 
 class BobBases(Pattern):
@@ -37,6 +34,18 @@ class BobBases(Pattern):
                 "for Z, one byte for each pulse. A text's name must end in .txt or .csv"
             )
 
+    def check_odds(self, link: Link, first: int) -> None:
+        in_key = self.read(first, min(_SAMPLE, len(self))) == link.key_basis_bit
+        self.check_share(f"basis {link.key_basis}", in_key, link.key_basis_probability[1], first)
+
+    def check_share(self, what: str, has: NDArray[np.bool_], expected: float, first: int) -> None:
+        if is_surprising(has, expected):
+            raise InputError(
+                f"{self.name}: {has.mean():.2%} of {len(has):,} pulses from pulse {first} on "
+                f"have {what}, but link.key_basis_probability says {expected:.2%}: a key "
+                "length would be wrong. The file must hold Bob's own bases, 0 for X and 1 for Z"
+            )
+
     def too_short(self, pulse: int) -> InputError:
         return InputError(
             f"{self.name}: Bob's bases end after {len(self):,} pulses, but the run goes on to "
@@ -45,7 +54,7 @@ class BobBases(Pattern):
 
 
 def open_bob_bases(
-    path: str | os.PathLike[str] | None, settings: SiftSettings, pattern: Pattern, link: Link
+    path: str | os.PathLike[str] | None, settings: SiftSettings, link: Link, *, repeats: bool
 ) -> BobBases | None:
     """The file, if the receiver is an active one."""
     if path is None:
@@ -60,14 +69,7 @@ def open_bob_bases(
             f"--bob-bases {path}: is for an active receiver, but each of sift.detectors has a "
             "basis of its own. Leave the flag out, or list two detectors with no basis"
         )
-    bases = BobBases(path, link, repeats=pattern.repeats)
-    if pattern.repeats and len(bases) != len(pattern):
-        bases.close()
-        raise InputError(
-            f"{path}: has {len(bases):,} pulses and {pattern.name} has {len(pattern):,}: with "
-            "--repeating both must cover the same cycle"
-        )
-    return bases
+    return BobBases(path, link, repeats=repeats)
 
 
 class Agreement:
@@ -77,6 +79,11 @@ class Agreement:
     """
 
     def __init__(self, pattern: Pattern, bases: BobBases) -> None:
+        if pattern.repeats and len(bases) != len(pattern):
+            raise InputError(
+                f"{bases.name}: has {len(bases):,} pulses and {pattern.name} has {len(pattern):,}: "
+                "with --repeating both must cover the same cycle"
+            )
         self._pattern, self._bases, self.repeats = pattern, bases, pattern.repeats
         self.name = f"{pattern.name} and {bases.name}"
 
@@ -98,23 +105,10 @@ class Agreement:
 
     def check_odds(self, link: Link, first: int) -> None:
         """Refuse bases that are not drawn at the config's odds, or not apart from Alice's."""
-        for what, found, count, expected in self._shares(link, first):
-            pairs = (found, expected), (1 - found, 1 - expected)
-            if count * sum(p * math.log(p / q) for p, q in pairs if p) > _SURPRISE:
-                raise InputError(
-                    f"{self._bases.name}: {found:.2%} of {count:,} pulses from pulse {first} on "
-                    f"have {what}, but link.key_basis_probability says {expected:.2%}: a key "
-                    "length would be wrong. The file must hold Bob's own bases, 0 for X and 1 for Z"
-                )
-
-    def _shares(self, link: Link, first: int) -> Iterator[tuple[str, float, int, float]]:
-        differ = self.read(first, min(_SAMPLE, len(self))) & BASIS != 0
-        if count := len(differ):
-            in_key = self._bases.read(first, count) == link.key_basis_bit
-            alice, bob = link.key_basis_probability
-            yield f"basis {link.key_basis}", float(in_key.mean()), count, bob
-            same = alice * bob + (1 - alice) * (1 - bob)
-            yield "Alice's basis", 1 - float(differ.mean()), count, same
+        self._bases.check_odds(link, first)
+        alice, bob = link.key_basis_probability
+        same = self.read(first, min(_SAMPLE, len(self))) & BASIS == 0
+        self._bases.check_share("Alice's basis", same, alice * bob + (1 - alice) * (1 - bob), first)
 
     def check_clicks(self, pulses: Slots, bits: States) -> None:
         """Where the bases differ, Bob's bits are coin tosses, if the file is what he did."""

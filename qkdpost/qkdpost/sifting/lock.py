@@ -30,11 +30,15 @@ class Lock:
         return math.ceil(-self.match.bits * math.log10(2))
 
     def describe(self) -> str:
-        match = self.match
+        match, evidence = self.match, ""
+        if match.compared:  # another site tells only the offset
+            evidence = (
+                f": {match.errors} of {match.compared:,} bits differ, and chance does that well "
+                f"less than once in 1e{-self.chance_log10}"
+            )
         return (
-            f"Locked on pulses {self.first_pulse:,} to {self.last_pulse:,}, which are left out: "
-            f"{match.errors} of {match.compared:,} bits differ, and chance does that well less "
-            f"than once in 1e{-self.chance_log10}. The clock drifts by {self.drift_ppm:+.2f} ppm."
+            f"Locked on pulses {self.first_pulse:,} to {self.last_pulse:,}, which are left out"
+            f"{evidence}. The clock drifts by {self.drift_ppm:+.2f} ppm."
         )
 
     def to_map(self) -> dict[str, Any]:

@@ -69,11 +69,10 @@ def _distinct(rising: Places) -> Places:
     return np.append(rising[:1], rising[1:][rising[1:] != rising[:-1]])
 
 
-def pair(outcomes: Outcomes, alice: States, link: Link) -> Paired:
+def pair(alice: States, bob: States, link: Link) -> Codes:
     """Only a pulse with both sides in the test basis tells whether their bits differ."""
-    bob = outcomes.bob
-    codes = alice & (INTENSITY | ALICE_Z) | (bob & BASIS) * np.uint8(BOB_Z // BASIS)
+    codes: Codes = alice & (INTENSITY | ALICE_Z) | (bob & BASIS) * np.uint8(BOB_Z // BASIS)
     tested = codes & (ALICE_Z | BOB_Z) == (ALICE_Z | BOB_Z) * (1 - link.key_basis_bit)
     codes |= ((alice ^ bob) & BIT) * np.uint8(ERROR // BIT) * tested
     codes |= ~tested * np.uint8(UNKNOWN)
-    return Paired(outcomes, alice, codes)
+    return codes

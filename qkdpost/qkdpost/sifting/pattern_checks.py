@@ -9,8 +9,10 @@ from qkdpost import sources
 from qkdpost.config.link import Link
 from qkdpost.errors import InputError
 from qkdpost.records import INTENSITY
-from qkdpost.sifting.pattern import Pattern
+from qkdpost.sifting.pattern import Pattern, Sent
 from qkdpost.sifting.states import BASIS, BIT
+
+NOT_SECRET = "Alice's pattern repeats, so this key is not secret: use it for bench tests only."
 
 _SAMPLE = 2**18
 _SURPRISE = 25
@@ -28,7 +30,7 @@ def check_protocol(pattern: Pattern, link: Link) -> None:
     _check_protocol(pattern, link, pattern.read((len(pattern) - count) // 2, count))
 
 
-def _check_protocol(pattern: Pattern, link: Link, states: NDArray[np.uint8]) -> None:
+def _check_protocol(pattern: Sent, link: Link, states: NDArray[np.uint8]) -> None:
     in_z = states & BASIS != 0
     bases = states[~in_z], states[in_z]
     bits = [np.bincount(part & BIT != 0, minlength=2).tolist() for part in bases]
@@ -37,8 +39,15 @@ def _check_protocol(pattern: Pattern, link: Link, states: NDArray[np.uint8]) -> 
         raise InputError(f"{pattern.name}: {why}")
 
 
-def check_shares(pattern: Pattern, link: Link, first: int) -> None:
-    """Refuse a pattern whose pulses from `first` on are not mixed as the config says."""
+def is_random(pattern: Sent, link: Link, first: int) -> bool:
+    """False if it repeats. Else its pulses from `first` on must be mixed as the config says."""
+    if pattern.repeats or (isinstance(pattern, Pattern) and find_repeat(pattern, first)):
+        return False
+    _check_shares(pattern, link, first)
+    return True
+
+
+def _check_shares(pattern: Sent, link: Link, first: int) -> None:
     states = pattern.read(first, min(_SAMPLE, len(pattern)))
     _check_protocol(pattern, link, states)
     alice = link.key_basis_probability[0]
@@ -50,13 +59,18 @@ def check_shares(pattern: Pattern, link: Link, first: int) -> None:
     shares.append((f"basis {link.key_basis}", in_key_basis, alice, "link.key_basis_probability"))
     shares.append(("bit 1", states & BIT != 0, 0.5, "BB84"))
     for what, has, expected, rule in shares:
-        found = float(has.mean()) if len(has) else expected
-        pairs = (found, expected), (1 - found, 1 - expected)
-        if len(has) * sum(p * math.log(p / q) for p, q in pairs if p) > _SURPRISE:
+        if is_surprising(has, expected):
             raise InputError(
-                f"{pattern.name}: {found:.2%} of {len(has):,} pulses from pulse {first} on have "
-                f"{what}, but {rule} says {expected:.2%}: a key length would be wrong"
+                f"{pattern.name}: {has.mean():.2%} of {len(has):,} pulses from pulse {first} on "
+                f"have {what}, but {rule} says {expected:.2%}: a key length would be wrong"
             )
+
+
+def is_surprising(has: NDArray[np.bool_], expected: float) -> bool:
+    """Whether chance cannot explain the share that is true."""
+    found = float(has.mean()) if len(has) else expected
+    pairs = (found, expected), (1 - found, 1 - expected)
+    return len(has) * sum(p * math.log(p / q) for p, q in pairs if p) > _SURPRISE
 
 
 def find_repeat(pattern: Pattern, first: int) -> int | None:

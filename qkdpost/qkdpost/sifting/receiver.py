@@ -42,7 +42,7 @@ class Receiver:
         tell: Callable[[str], object],
     ) -> None:
         self._link, self._bases, self._tell = link, bases, tell
-        self._states = detector_states(settings)
+        self._states = detector_states(settings.detectors)
         self._unset, self._announced = settings.dead_time_ns is None, False
         self._stray = Stray(clicks.gate_ps, clicks.period_ps)
         self.balance: Balance | None = Balance()

@@ -1,8 +1,6 @@
-"""The whole way from time tags to batches of records."""
+"""The whole way from time tags to batches of records: both halves, joined in one process."""
 
 import os
-import weakref
-from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,21 +9,17 @@ import numpy as np
 from qkdpost.config import Config
 from qkdpost.errors import InputError
 from qkdpost.records import MISFIT, Batch, PulseRange, check_stream, in_key_basis
-from qkdpost.sifting.bob_bases import Agreement, open_bob_bases
-from qkdpost.sifting.clicks import Clicks
-from qkdpost.sifting.frames import Frames
+from qkdpost.sifting.bob_bases import Agreement
 from qkdpost.sifting.lock import Lock
-from qkdpost.sifting.locking import Locker
+from qkdpost.sifting.matching import Matcher
 from qkdpost.sifting.pairing import Outcomes, Paired, pair
 from qkdpost.sifting.pattern import Pattern, Sent
-from qkdpost.sifting.pattern_checks import check_protocol, check_shares, find_repeat
+from qkdpost.sifting.pattern_checks import NOT_SECRET, check_protocol, find_repeat, is_random
 from qkdpost.sifting.raw_key import RawKeyWriter
-from qkdpost.sifting.receiver import Receiver
 from qkdpost.sifting.states import BIT, detector_states
-from qkdpost.sifting.watch import Watch
+from qkdpost.sifting.tracker import Tracker
+from qkdpost.sifting.watch import Hold, Watch
 from qkdpost.timetags import TagReader
-
-NOT_SECRET = "Alice's pattern repeats, so this key is not secret: use it for bench tests only."
 
 
 class Sifter:
@@ -48,25 +42,16 @@ class Sifter:
         bob_bases: str | os.PathLike[str] | None = None,
         tell: Callable[[str], object] = lambda sentence: None,
     ) -> None:
-        if config.sift is None:
-            raise InputError(
-                "the config has no [sift] table: it must list Bob's detectors, as in "
-                'detectors = [{channel = 1, basis = "X", bit = 0}, …]'
-            )
         self._tags, self._pattern, self._link = tags, pattern, config.link
         self._alice_key, self._bob_key, self._tell = alice_key, bob_key, tell
         self._name = tags.source.name
-        self._settings, self._agreement = config.sift, None
-        if (bases := open_bob_bases(bob_bases, config.sift, pattern, config.link)) is not None:
-            weakref.finalize(self, bases.close)
-            self._agreement = Agreement(pattern, bases)
+        self._bob = bob = Tracker(tags, config, bob_bases, repeats=pattern.repeats, tell=tell)
+        self._agreement = None if bob.bases is None else Agreement(pattern, bob.bases)
         self._sent: Sent = pattern if self._agreement is None else self._agreement
-        self._clicks = Clicks(tags, config.sift, config.link.pulse_rate_hz)
-        self._locker = Locker(self._clicks, self._sent, config.sift, config.link, self._name)
-        self.tags_digest = self._clicks.stream
+        self._match = Matcher(self._sent, config.link, self._name).match
+        self.tags_digest = bob.clicks.stream
         self.stream = self.tags_digest if stream is None else check_stream(stream)
-        self._tally: Counter[str] = Counter()
-        self._receiver = Receiver(self._clicks, config.sift, config.link, bases, tell)
+        self._tally, self._receiver = bob.tally, bob.receiver
         self._lock: Lock | None = None
         self._warnings: tuple[str, ...] = ()
         self._noted: list[str] = []
@@ -77,17 +62,15 @@ class Sifter:
         lock: Lock | None = self._first_lock()
         while lock:
             self._begin(lock)
-            frames = Frames(self._clicks, lock, self._tally)
-            yield from self._follow(frames)
-            if not frames.trouble:
+            yield from self._follow(lock)
+            if self._bob.ended:
                 return
-            self._tell(f"Lost the lock after pulse {frames.last_pulse:,}: {frames.trouble}.")
-            lock = self._locker.again(frames.clock, frames.last_pulse)
+            lock = self._bob.lock(self._match)
         self._warn("The tags end before the lock is found again.")
 
     def summary(self) -> dict[str, Any]:
         """The map that `qkdpost sift --json` prints."""
-        tally, clicks = self._tally, self._clicks.seen
+        tally, clicks = self._tally, self._bob.clicks.seen
         counted = ("outside_gate", "records", "double_clicks", "key_bits", "locks")
         return {
             "stream": self.stream,
@@ -101,7 +84,7 @@ class Sifter:
             "warnings": [*self._tags.warnings, *self._noted],
         }
 
-    def _first_lock(self) -> Lock:
+    def _first_lock(self) -> Lock | None:
         pattern, uncovered = self._pattern, None
         try:
             check_protocol(pattern, self._link)
@@ -111,7 +94,7 @@ class Sifter:
                 raise
             uncovered = error
         try:
-            lock = self._locker.first()
+            lock = self._bob.lock(self._match)
         except InputError as error:  # these causes say more than the lock's advice
             if self._agreement is not None and not pattern.repeats:
                 self._agreement.check_odds(self._link, len(self._agreement) // 2)
@@ -121,15 +104,12 @@ class Sifter:
         return lock
 
     def _begin(self, lock: Lock) -> None:
-        self._tell(lock.describe())
         if self._lock is None:
             self._check_pattern(lock.last_pulse + 1)
         if self._agreement is not None:
-            bits = detector_states(self._settings).take(lock.frame.detectors)
+            bits = detector_states(self._bob.settings.detectors).take(lock.frame.detectors)
             self._agreement.check_clicks(np.maximum.accumulate(lock.frame.slots), bits)
         self._lock = lock
-        self._receiver.learn(lock.frame)
-        self._tally["locks"] += 1
         if self._last_record is not None:
             self._gaps = ((self._last_record + 1, lock.last_pulse),)
 
@@ -145,19 +125,17 @@ class Sifter:
             self._tell(f"Warning: {warning}")
 
     def _check_pattern(self, first: int) -> None:
-        if self._pattern.repeats or find_repeat(self._pattern, first):
+        if not is_random(self._pattern, self._link, first):
             self._warn(NOT_SECRET)
             self._receiver.balance = None
-        else:
-            check_shares(self._pattern, self._link, first)
-            if self._agreement is not None:
-                self._agreement.check_odds(self._link, first)
+        elif self._agreement is not None:
+            self._agreement.check_odds(self._link, first)
 
-    def _follow(self, frames: Frames) -> Iterator[Batch]:
+    def _follow(self, lock: Lock) -> Iterator[Batch]:
         """Batches until the clicks end or the clock is lost."""
         watch, pattern = Watch(self._link, random=NOT_SECRET not in self._warnings), self._sent
-        for frame in frames:
-            outcomes = self._receiver.detect(frame)
+        hold = Hold(watch)
+        for outcomes in self._bob.follow(lock):
             for warning in outcomes.warnings:
                 self._note(warning)
             slots = outcomes.pulses
@@ -166,19 +144,20 @@ class Sifter:
                 described = int(slots.searchsorted(len(pattern)))
             if described:
                 paired = self._pair(outcomes[:described])
-                yield from map(self._release, watch.add(paired))
+                yield from map(self._release, hold.add(paired))
             if watch.alarm:
                 raise self._stop(watch.alarm)
             if described < len(slots):
-                yield from map(self._release, watch.rest())
+                yield from map(self._release, hold.rest())
                 raise pattern.too_short(int(slots[-1]))
-        yield from map(self._release, watch.rest())
+        yield from map(self._release, hold.rest())
 
     def _pair(self, outcomes: Outcomes) -> Paired:
         link = self._link
         if self._agreement is not None:
             self._agreement.check_clicks(outcomes.pulses, outcomes.bob)
-        paired = pair(outcomes, self._pattern.take(outcomes.pulses), link)
+        alice = self._pattern.take(outcomes.pulses)
+        paired = Paired(outcomes, alice, pair(alice, outcomes.bob, link))
         for key in filter(None, (self._alice_key, self._bob_key)):
             key.as_before(outcomes.pulses, in_key_basis(paired.codes, link), np.empty(0, np.intp))
         return paired

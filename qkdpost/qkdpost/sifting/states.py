@@ -3,10 +3,12 @@
 Bits 0 to 3 are the intensity's index and bit 4 is the basis, as in a record. Bit 5 is the bit.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.config.sift import SiftSettings
+from qkdpost.config.sift import Detector
 
 States = NDArray[np.uint8]
 Slots = NDArray[np.int64]
@@ -21,9 +23,9 @@ def pack(intensity: States, basis: States, bit: States) -> States:
     return states
 
 
-def detector_states(settings: SiftSettings) -> States:
+def detector_states(detectors: Iterable[Detector]) -> States:
     """What each detector's click means."""
-    states = [(each.basis == "Z") * BASIS | each.bit * BIT for each in settings.detectors]
+    states = [(each.basis == "Z") * BASIS | each.bit * BIT for each in detectors]
     return np.array(states, np.uint8)
 
 

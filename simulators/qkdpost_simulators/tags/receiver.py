@@ -47,7 +47,7 @@ class Receiver:
         self._link, self._bench, self._timing = config.link, bench, timing
         self._random = random = np.random.default_rng([simulator.seed, 2])
         self._light = Light(simulator, channel, random)
-        self._active, self._meanings = settings.active, detector_states(settings)
+        self._active, self._meanings = settings.active, detector_states(settings.detectors)
         self._stray = channel.misalignment
         if channel.misalignment_term == "channel":
             self._stray /= channel.detector_efficiency

@@ -32,7 +32,7 @@ class RecordedClicks:
     ) -> None:
         self._simulator, self._bench, self._timing = simulator, bench, timing
         self._random = np.random.default_rng([simulator.seed, 1])
-        self._meanings = detector_states(settings)
+        self._meanings = detector_states(settings.detectors)
         dead_ps = round(1000 * bench.dead_time_ns)
         self._detectors = [ThresholdDetector(dead_ps) for _ in self._meanings]
         self._next_pulse = 0

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qkdpost.sifting import sifter
+from qkdpost.sifting import tracker
 from qkdpost.sifting.frames import Frames
 from support.tags import records, simulate
 
@@ -10,7 +10,7 @@ SLIP = 20_000
 
 
 def sift_with(frames_class, folder, monkeypatch):
-    monkeypatch.setattr(sifter, "Frames", frames_class)
+    monkeypatch.setattr(tracker, "Frames", frames_class)
     return records(simulate().sift(folder))[0]
 
 
@@ -34,7 +34,7 @@ def test_a_clock_that_slips_back_between_frames_counts_no_pulse_twice(tmp_path, 
                     self.clock = replace(self.clock, pulse=self.clock.pulse - SLIP)
             yield from ()
 
-    monkeypatch.setattr(sifter, "Frames", Slipping)
+    monkeypatch.setattr(tracker, "Frames", Slipping)
     simulate().sift(tmp_path)
     assert len(seen) > 2
     assert (np.diff(np.concatenate(seen)) > 0).all()

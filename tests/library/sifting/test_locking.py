@@ -7,7 +7,7 @@ from scipy.stats import binom
 
 from qkdpost import InputError
 from qkdpost.sifting.offset import Match
-from qkdpost.sifting.sifter import NOT_SECRET
+from qkdpost.sifting.pattern_checks import NOT_SECRET
 from qkdpost.sifting.states import BASIS, BIT
 from support import make_config
 from support.tags import assert_true, records, simulate

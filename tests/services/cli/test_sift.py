@@ -13,7 +13,7 @@ import pytest
 from qkdpost import InputError
 from qkdpost.config.writer import config_text
 from qkdpost.records import ERROR, INTENSITY
-from qkdpost.sifting.sifter import NOT_SECRET
+from qkdpost.sifting.pattern_checks import NOT_SECRET
 from qkdpost_services.console.follow import live_tags
 from support import json_lines
 from support.clicks import bench as made_bench
