@@ -1,0 +1,1 @@
+"""Error correction and verification. Arrays and bytes in and out."""
