@@ -12,7 +12,9 @@ ON_OLDEST ?= tests/services tests/library/config tests/library/formats \
 .PHONY: demo test oldest soak ready-to-test lint bench
 
 demo: .venv/.base
-	$(BIN)/qkdpost demo
+	@if $(MAKE) --no-print-directory .venv/.keys; then $(BIN)/qkdpost demo --keys; else \
+		echo "The extra 'keys' did not install here, so this demo stops at the lengths."; \
+		$(BIN)/qkdpost demo; fi
 
 test: ready-to-test
 	$(PYTEST)

@@ -35,7 +35,7 @@ def examples(page, language):
 @pytest.fixture
 def with_free_ports():
     def replaced(text):
-        for usual in "5555", "5556", "5557", "8080":
+        for usual in "5555", "5556", "5557", "5560", "8080", "8443", "8444":
             text = text.replace(f"127.0.0.1:{usual}", f"127.0.0.1:{reserve(stack)}")
         return text
 
@@ -68,13 +68,15 @@ def run(tmp_path):
 def test_the_readme_runs(run, with_free_ports, tmp_path):
     printed = run("sh", with_free_ports("".join(examples("README.md", "sh"))))
     assert "(guarded, final)" in printed
+    taken, fetched = re.findall(r'^{"keys.*', printed, re.MULTILINE)
+    assert taken == fetched
     assert (tmp_path / "rate.png").is_file()
     assert run("python", examples("README.md", "python")[0]) == "34069\n"
 
 
 def test_the_readme_shows_what_the_demo_prints(qkdpost_cli):
     shown = re.findall(r"\d[\d,.]{3,}", examples("README.md", "console")[0])
-    printed = qkdpost_cli("demo", "--blocks", 1).stdout
+    printed = qkdpost_cli("demo", "--keys", "--blocks", 1, timeout=120).stdout
     assert len(shown) > 8
     assert all(figure in printed for figure in shown)
 
@@ -83,6 +85,13 @@ def test_the_keys_page_and_the_log_reader_run(run, tmp_path):
     run("sh", examples("docs/keys.md", "sh")[1])
     assert (tmp_path / "secret.key").stat().st_size > 30_000
     assert run("python", examples("docs/storage.md", "python")[0]).count("batch") == 46
+
+
+def test_the_sites_page_runs(run, with_free_ports):
+    printed = run("sh", with_free_ports("".join(examples("docs/sites.md", "sh"))))
+    assert printed.count(" final\n") >= 6
+    status, bits = run("python", examples("docs/sites.md", "python")[0]).split()[-2:]
+    assert (status, int(bits) > 10_000) == ("final", True)
 
 
 def test_the_curve_example_runs(run, with_free_ports, tmp_path):
@@ -143,11 +152,14 @@ def test_the_tests_that_the_operations_page_names_exist():
     assert [name for name in named if not re.search(rf"def test_\w*{name}", sources)] == []
 
 
-def test_the_systemd_unit_uses_options_that_serve_has():
-    unit = (ROOT / "services/qkdpost_services/qkdpost.service").read_text()
+@pytest.mark.parametrize("name", ["", "-alice", "-bob", "-kme"])
+def test_a_systemd_unit_gives_its_command_what_that_takes(name):
+    unit = (ROOT / f"services/qkdpost_services/qkdpost{name}.service").read_text()
     [line] = re.findall(r"^ExecStart=(.*)", unit.replace("\\\n", ""), re.MULTILINE)
-    known = {name for option in main.get_command(None, "serve").params for name in option.opts}
-    assert {"--ledger", "--ingest"} <= set(re.findall(r"--[\w-]+", line)) <= known
+    options = main.get_command(None, line.split()[1]).params
+    known = {flag for option in options for flag in option.opts}
+    needed = {option.opts[0] for option in options if option.required}
+    assert set() < needed <= set(re.findall(r"--[\w-]+", line)) <= known
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

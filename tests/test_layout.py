@@ -19,16 +19,18 @@ LIVE = {"zmq", "socket", "select", "threading", "multiprocessing", "asyncio", "t
 # From the top down. A room may import only the rooms that come after it.
 ROOMS = {
     "qkdpost": """
-        __init__ logs sifting copies landmarks engine formats blocks streams
+        __init__ protocol logs sifting copies landmarks engine formats blocks streams
         settlement breakdown explanation results fit correction reasons
-        sources bounds counts records timetags config toeplitz text chance memory errors
+        sources bounds counts records timetags config reconciliation toeplitz
+        authentication text chance memory errors
     """,
     "qkdpost_simulators": """
-        __init__ audit planner tags generator model attack_text attacks detections truth photons
-        channel
+        __init__ audit planner sides tags generator model attack_text attacks detections truth
+        photons channel
     """,
     "qkdpost_services": """
-        __main__ __init__ cli service dashboard planning jobs clients storage transport console
+        __main__ __init__ cli site delivery service dashboard planning jobs clients storage
+        transport console
     """,
 }
 

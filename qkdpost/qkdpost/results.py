@@ -52,6 +52,8 @@ class Result(TypedDict):
     warnings: list[str]
     misfit: NotRequired[str]
     leak_efficiency: NotRequired[float]
+    eps_auth: NotRequired[float]
+    authentication_bits: NotRequired[int]
 
 
 def key_length(counts: Counts, method: str | None = None) -> Result:

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from qkdpost_services.clients import Control, NoAnswer, Producer, Publisher, Subscriber
+    from qkdpost_services.site.alice import run_alice
+    from qkdpost_services.site.bob import run_bob
     from qkdpost_services.storage.amplification import amplify
     from qkdpost_services.storage.ledger import LedgerReader
     from qkdpost_services.transport.curve import ClientKeys
@@ -21,12 +23,16 @@ __all__ = [
     "Publisher",
     "Subscriber",
     "amplify",
+    "run_alice",
+    "run_bob",
 ]
 
 _HOMES = {
     "ClientKeys": "transport.curve",
     "LedgerReader": "storage.ledger",
     "amplify": "storage.amplification",
+    "run_alice": "site.alice",
+    "run_bob": "site.bob",
 }
 
 

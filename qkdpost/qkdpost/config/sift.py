@@ -1,4 +1,4 @@
-"""The [sift] table, which only `qkdpost sift` reads."""
+"""The [sift] table: Bob's detectors and their timing."""
 
 from typing import Annotated, Literal, Self
 

@@ -25,6 +25,15 @@ COMMANDS = {
         "cut": "Cut one block out of the raw key that sift wrote.",
     },
     "Make keys": {
+        "distill": "Make both sides' keys from time tags, on one machine.",
+        "pair": "Make the private folders of two sites.",
+        "alice": "Run Alice's site.",
+        "bob": "Run Bob's site.",
+        "keys": "Show a site's stock, or hand out a key.",
+        "kme": "Serve a site's keys over ETSI GS QKD 014.",
+        "certify": "Make a certificate for that server, or for a client.",
+    },
+    "Make keys with your own stack": {
         "finalize": "Report a block's leak and get its final length.",
         "discard": "Give up a block whose verification failed.",
         "close": "Close the open block now.",

@@ -5,10 +5,10 @@ from typing import Literal
 
 from qkdpost import QkdpostError
 
-_MODULES = {"plot": "matplotlib", "dask": "distributed"}
+_MODULES = {"plot": "matplotlib", "dask": "distributed", "keys": "cryptography"}
 
 
-def require_extra(extra: Literal["plot", "dask"], purpose: str) -> None:
+def require_extra(extra: Literal["plot", "dask", "keys"], purpose: str) -> None:
     """Raise, with the way to install it, unless the extra is there. Imports nothing."""
     if find_spec(_MODULES[extra]) is None:
         raise QkdpostError(

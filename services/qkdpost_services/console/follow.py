@@ -28,7 +28,7 @@ class LiveFile:
     def __init__(
         self, handle: int, name: str, stopped: Callable[[], bool], *, follow: bool
     ) -> None:
-        self._handle, self._name, self._stopped = handle, name, stopped
+        self._handle, self.name, self._stopped = handle, name, stopped
         status = os.fstat(handle)
         self._is_file = stat.S_ISREG(status.st_mode)
         self.size = status.st_size if self._is_file and not follow else None
@@ -82,23 +82,17 @@ class LiveFile:
         mine, place = os.fstat(self._handle), self._place
         replaced = False
         with contextlib.suppress(OSError):  # a file that was only renamed is still ours
-            replaced = not os.path.samestat(mine, Path(self._name).stat())
+            replaced = not os.path.samestat(mine, Path(self.name).stat())
         if mine.st_size < place or (replaced and mine.st_size == place):
             raise InputError(
-                f"{self._name}: was cut short or replaced after {place:,} bytes: "
+                f"{self.name}: was cut short or replaced after {place:,} bytes: "
                 "a new recording needs a new run of sift"
             )
 
 
 @contextlib.contextmanager
-def live_tags(
-    path: Path,
-    format: str | None,
-    *,
-    follow: bool = False,
-    stopped: Callable[[], bool] = lambda: False,
-) -> Iterator[TagReader]:
-    """The tags of a file, a named pipe or `-` for standard input, with a progress bar."""
+def live_file(path: Path, *, follow: bool, stopped: Callable[[], bool]) -> Iterator[LiveFile]:
+    """A file, a named pipe or `-` for standard input, with a progress bar."""
     name = "standard input" if str(path) == "-" else str(path)
     with contextlib.ExitStack() as stack:
         if str(path) == "-":
@@ -113,4 +107,16 @@ def live_tags(
             stack.callback(os.close, handle)
         file = LiveFile(handle, name, stopped, follow=follow)
         file.advance = stack.enter_context(progress_bar(f"Reading {name}", file.size))
-        yield TagReader(file, name, format)
+        yield file
+
+
+@contextlib.contextmanager
+def live_tags(
+    path: Path,
+    format: str | None,
+    *,
+    follow: bool = False,
+    stopped: Callable[[], bool] = lambda: False,
+) -> Iterator[TagReader]:
+    with live_file(path, follow=follow, stopped=stopped) as file:
+        yield TagReader(file, file.name, format)

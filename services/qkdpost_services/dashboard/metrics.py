@@ -40,6 +40,7 @@ class _Service(Collector):
 
     def collect(self) -> Iterator[Metric]:
         status = self.status
+        waiting = status["site"]["waiting_blocks"] if "site" in status else 0
         for name, text in _COUNTERS.items():
             yield CounterMetricFamily(f"qkdpost_{name}", text, status[name])
         yield _gauge("heartbeat_age_seconds", "Time since the last heartbeat.", self.silent_s)
@@ -53,7 +54,7 @@ class _Service(Collector):
         yield _gauge(
             "provisional_blocks",
             "Blocks that wait for error correction's leak.",
-            status["blocks"] - status["final_blocks"] - status["discarded_blocks"],
+            status["blocks"] - status["final_blocks"] - status["discarded_blocks"] + waiting,
         )
         yield _gauges(
             "key_bits",
@@ -72,6 +73,17 @@ class _Service(Collector):
         )
         if status["last_block"]:
             yield from _last_block(status["last_block"])
+        if "site" in status:
+            yield from _site(status["site"])
+
+
+def _site(site: StatusMap) -> Iterator[Metric]:
+    yield _gauge("peer_present", "1 while the other site answers.", site["peer_present"])
+    yield _gauge("stock_bits", "Key that this site can hand out.", site["available_bits"])
+    yield _gauge("authentication_bits", "One-time key left.", site["authentication_bits"])
+    yield _gauge("authentication_ratio", "Its share of a full pool.", site["authentication_share"])
+    if efficiency := site["efficiency"]:
+        yield _gauge("leak_efficiency_ratio", "The last leak over Shannon's limit.", efficiency)
 
 
 def _last_block(block: Block) -> Iterator[Metric]:

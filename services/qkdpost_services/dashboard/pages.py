@@ -31,7 +31,7 @@ def overview(status: StatusMap, silent_s: float, history: History, span: int | N
     return _page(
         status,
         silent_s,
-        tag("div.tiles", _tiles(status, closed_ago)),
+        tag("div.tiles.site" if "site" in status else "div.tiles", _tiles(status, closed_ago)),
         tag(
             "div.overview",
             panels.trends(stretches, axis, choice, timed=_is_timed(status)),
@@ -68,6 +68,7 @@ def _page(status: StatusMap, silent_s: float, *content: Content) -> Html:
     masthead = tag(
         "header.masthead",
         tag("h1", tag("a", "qkdpost", href="./")),
+        tag("p.peer", readings.peer_line(status["site"])) if "site" in status else None,
         tag(
             "p", ["stream ", tag("bdi.stream", stream, title=stream)] if stream else "no stream yet"
         ),
@@ -104,8 +105,18 @@ def _tiles(status: StatusMap, closed_ago: float) -> Iterator[Html]:
         yield tile("Error rate", "–", note(so_far))
     total = note(f"{status['records']:,} in all")
     yield tile("Detections", scaled(status["records_per_s"], "/s"), total)
-    yield from panels.key_tiles(status)
+    final, forecast = panels.key_tiles(status)
+    yield final
+    yield from _site_tiles(status["site"]) if "site" in status else [forecast]
     yield _open_tile(status["open_block"])
+
+
+def _site_tiles(site: StatusMap) -> Iterator[Html]:
+    efficiency = f"{site['efficiency']:.3f}" if site["efficiency"] else "–"
+    yield tile("Stock", scaled(site["available_bits"], "bit"), note("to hand out here"))
+    yield tile("Efficiency", efficiency, note("times Shannon's leak"))
+    left = note(f"{readings.percent_full(min(1, site['authentication_share'] + 0.005))} of it left")
+    yield tile("Authentication", scaled(site["authentication_bits"], "bit"), left)
 
 
 def _is_timed(status: StatusMap) -> bool:

@@ -17,6 +17,7 @@ IDLE_SECONDS = 5
 SILENT_SECONDS = 5
 """After this long without a heartbeat, the service is gone."""
 _DETAIL_LENGTH = 200
+_LOW_AUTHENTICATION = 0.5
 
 
 def abridged(result: Result) -> dict[str, Any]:
@@ -106,7 +107,11 @@ def faults(status: StatusMap, silent_s: float) -> list[Notice]:
 
 def notices(status: StatusMap, silent_s: float = 0) -> list[Notice]:
     """The state in words, gravest first. There is always at least one notice."""
-    found = faults(status, silent_s) or _about_records(status)
+    site = status.get("site")
+    found = faults(status, silent_s) or _about_peer(site) or _about_records(status)
+    if site and site["authentication_share"] < _LOW_AUTHENTICATION:
+        detail = "Only blocks with key refill it. At its reserve the sites stop."
+        found.append(Notice("alarm", "The authentication key is running low", detail))
     last, open_block = status["last_block"], status["open_block"]
     if misfit := misfit_block(status):
         found.append(_misfit(misfit))
@@ -130,6 +135,22 @@ def misfit_block(status: StatusMap) -> Block | None:
     """The last or the open block, if its detections break what the bounds assume."""
     blocks = status["last_block"], status["open_block"]
     return next((block for block in blocks if block and "misfit" in block), None)
+
+
+def peer_line(site: StatusMap) -> str:
+    there = "is here" if site["peer_present"] else "is not there"
+    return f"{site['side'].title()}'s site; {_peer(site)} {there}"
+
+
+def _peer(site: StatusMap) -> str:
+    return "Bob" if site["side"] == "alice" else "Alice"
+
+
+def _about_peer(site: StatusMap | None) -> list[Notice]:
+    if not site or site["peer_present"]:
+        return []
+    detail = "This site waits, and goes on when the other is back. Check its process, and the line."
+    return [Notice("alarm", f"{_peer(site)} is not there", detail)]
 
 
 def _about_records(status: StatusMap) -> list[Notice]:

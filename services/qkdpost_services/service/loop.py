@@ -140,7 +140,7 @@ class Service:
         if self._status.storage_error:
             self._status.storage_error = None
             self._log.info("storage works again")
-        self._status.note_commit()
+        self._status.note_records(self._book.engine.progress.records)
         for result in stored:
             self._publish(result)
         if self._sockets.ingest:

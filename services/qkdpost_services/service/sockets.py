@@ -12,7 +12,7 @@ from qkdpost.formats import wire
 from qkdpost_services.service.options import ServiceOptions
 from qkdpost_services.transport import addresses
 from qkdpost_services.transport.addresses import has_input
-from qkdpost_services.transport.curve import ZAP_DOMAIN, ServerKeys, Socket
+from qkdpost_services.transport.curve import Socket
 
 MAX_FRAME_BYTES = 16 * 2**20
 """Twice a full batch's, so that a batch somewhat too large gets a refusal, not a cut link."""
@@ -34,11 +34,8 @@ class Sockets:
         self._doorman: ThreadAuthenticator | None = None
         self.addresses: dict[str, str] = {}
         try:
-            if options.keys:  # first: until it runs, a CURVE server admits any key
-                self._doorman = ThreadAuthenticator(self._context)
-                allowed = _List(options.keys, on_unlisted_key)
-                self._doorman.configure_curve_callback(ZAP_DOMAIN, allowed)
-                self._doorman.start()
+            if options.keys:
+                self._doorman = options.keys.start_doorman(self._context, on_unlisted_key)
             self.ingest = self._bind("ingest", zmq.ROUTER, MAX_FRAME_BYTES, queued_out=1000)
             self.control = self._bind("control", zmq.ROUTER, MAX_REQUEST_BYTES, queued_out=8)
             self.publish = self._bind("publish", zmq.PUB, 1024, queued_out=QUEUED_RESULTS)
@@ -77,18 +74,6 @@ class Sockets:
         public = self._options.insecure or self._options.keys is not None
         self.addresses[name] = addresses.bind(socket, address, may_be_public=public)
         return socket
-
-
-class _List:
-    """The allowed client keys, in the form that pyzmq's authenticator asks."""
-
-    def __init__(self, keys: ServerKeys, on_unlisted_key: Callable[[str], None]) -> None:
-        self._allowed, self._on_unlisted_key = keys.allowed, on_unlisted_key
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        if key not in self._allowed:
-            self._on_unlisted_key(key.decode())
-        return key in self._allowed
 
 
 class Subscription:

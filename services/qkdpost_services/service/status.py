@@ -3,19 +3,33 @@
 import time
 from contextlib import suppress
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Protocol
 
-from qkdpost import Config, InputError
+from qkdpost import Config, Engine, InputError
 from qkdpost_services.dashboard.readings import abridged
-from qkdpost_services.service.intake import Intake
+from qkdpost_services.service.intake import Tally
 from qkdpost_services.service.journal import Journal
-from qkdpost_services.storage.bookkeeper import Bookkeeper
+from qkdpost_services.storage.ledger.writer import Ledger
+
+
+class Book(Protocol):
+    @property
+    def engine(self) -> Engine: ...
+    @property
+    def ledger(self) -> Ledger: ...
+
+
+class Input(Protocol):
+    @property
+    def tally(self) -> Tally: ...
+    @property
+    def stream(self) -> str | None: ...
 
 
 class Status:
     """It tells only of records and blocks that are on disk."""
 
-    def __init__(self, config: Config, book: Bookkeeper, intake: Intake, journal: Journal) -> None:
+    def __init__(self, config: Config, book: Book, intake: Input, journal: Journal) -> None:
         self._book, self._intake, self._journal = book, intake, journal
         self._settings = {
             "link": config.link.to_map(),
@@ -30,9 +44,9 @@ class Status:
         self._last: tuple[object, dict[str, Any] | None] = (None, None)
         self.storage_error: str | None = None
 
-    def note_commit(self) -> None:
-        if self._book.engine.progress.records != self._records:
-            self._records, self._counted_at = self._book.engine.progress.records, time.monotonic()
+    def note_records(self, records: int) -> None:
+        if records != self._records:
+            self._records, self._counted_at = records, time.monotonic()
 
     def next_second(self) -> None:
         now = time.monotonic()

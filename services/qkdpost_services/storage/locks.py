@@ -6,15 +6,16 @@ from pathlib import Path
 from qkdpost import InputError, StorageError
 
 
-def lock(descriptor: int, name: Path) -> None:
+def lock(
+    descriptor: int, name: Path, cure: str = "Stop that one, or ask it through --control."
+) -> None:
     """Lock an open file until it is closed, or raise InputError."""
     # Only this call: filelock's classes open, empty and delete their files by themselves.
     from filelock import lock_descriptor
 
     if not lock_descriptor(descriptor, blocking=False):
         raise InputError(
-            f"{name}: is in use by another qkdpost process, and only one may write to it. "
-            "Stop that one, or ask it through --control."
+            f"{name}: is in use by another qkdpost process, and only one may write to it. {cure}"
         )
 
 

@@ -1,13 +1,14 @@
 """CURVE keys. The service is the CURVE server on every socket, also on the one it connects."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
 import zmq
 import zmq.auth
+from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils import z85
 
 from qkdpost import InputError
@@ -74,6 +75,27 @@ class ServerKeys:
     def apply(self, socket: Socket) -> None:
         socket.curve_secretkey, socket.curve_server = self.secret, True
         socket.zap_domain = ZAP_DOMAIN.encode()
+
+    def start_doorman(
+        self, context: zmq.Context[Socket], on_unlisted_key: Callable[[str], None]
+    ) -> ThreadAuthenticator:
+        """Call it before any socket binds: until it runs, a CURVE server admits any key."""
+        doorman = ThreadAuthenticator(context)
+        doorman.configure_curve_callback(ZAP_DOMAIN, _List(self, on_unlisted_key))
+        doorman.start()
+        return doorman
+
+
+class _List:
+    """The allowed client keys, in the form that pyzmq's authenticator asks."""
+
+    def __init__(self, keys: ServerKeys, on_unlisted_key: Callable[[str], None]) -> None:
+        self._allowed, self._on_unlisted_key = keys.allowed, on_unlisted_key
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        if key not in self._allowed:
+            self._on_unlisted_key(key.decode())
+        return key in self._allowed
 
 
 def _key_pair(path: Path) -> tuple[bytes, bytes]:

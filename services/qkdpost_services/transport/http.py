@@ -18,9 +18,10 @@ from tornado import httputil
 from tornado.http1connection import HTTP1Connection, HTTP1ConnectionParameters
 from tornado.iostream import IOStream, SSLIOStream, UnsatisfiableReadError
 
-_SECONDS_WHEN_FULL = 0.25
-_PATIENCE_FACTOR = 10
-"""A head of up to this many times the limit is read, so that its refusal can be delivered."""
+from qkdpost_services.transport import tls as handshakes
+
+_HEAD_PATIENCE, _BODY_PATIENCE = 10, 512
+"""So many times the limit is read, so that its refusal can be delivered."""
 
 
 class Limits(NamedTuple):
@@ -28,6 +29,10 @@ class Limits(NamedTuple):
     connection_seconds: float
     head_bytes: int
     body_bytes: int
+    seconds_when_full: float = 0.25
+    """How long a connection lasts at least, however many others wait."""
+    clients: int | None = None
+    """With more connections past their handshake, a request is answered that it must wait."""
 
 
 class Request(NamedTuple):
@@ -52,7 +57,10 @@ class Response(NamedTuple):
 
 
 class HttpServer:
-    """One request for each connection. `headers` go with every response of `answer`."""
+    """One request for each connection. `headers` go with every response of `answer`.
+
+    `complaint` words its own refusals. `on_refusal` gets a failed handshake's client and cause.
+    """
 
     def __init__(
         self,
@@ -60,12 +68,16 @@ class HttpServer:
         limits: Limits,
         headers: Mapping[str, str],
         tls: ssl.SSLContext | None = None,
+        *,
+        complaint: Callable[[HTTPStatus, str], Response] = Response.text,
+        on_refusal: Callable[[str, str], object] = lambda client, cause: None,
     ) -> None:
+        self._complaint, self._on_refusal, self._clients = complaint, on_refusal, 0
         self._answer, self._limits, self._headers, self._tls = answer, limits, headers, tls
         self._parameters = HTTP1ConnectionParameters(
             no_keep_alive=True,
-            max_header_size=_PATIENCE_FACTOR * limits.head_bytes,
-            max_body_size=limits.body_bytes,
+            max_header_size=_HEAD_PATIENCE * limits.head_bytes,
+            max_body_size=_BODY_PATIENCE * limits.body_bytes,
         )
         self._opened_at: dict[asyncio.Task[None], float] = {}
         self._has_failed = False
@@ -75,17 +87,22 @@ class HttpServer:
         while True:
             await self._make_room()
             with suppress(OSError):  # the client has already left
-                client, _ = await asyncio.get_running_loop().sock_accept(listener)
-                task = asyncio.create_task(self._attend(client))
+                client, place = await asyncio.get_running_loop().sock_accept(listener)
+                task = asyncio.create_task(self._attend(client, place[0]))
                 self._opened_at[task] = time.monotonic()
                 task.add_done_callback(self._opened_at.pop)
             await asyncio.sleep(0)
+
+    async def finish(self, seconds: float) -> None:
+        """After `serve`, let the replies that are under way go out."""
+        if self._opened_at:
+            await asyncio.wait(self._opened_at, timeout=seconds)
 
     async def _make_room(self) -> None:
         """The oldest connection gives way, so that stalled ones cannot lock the others out."""
         while len(self._opened_at) >= self._limits.connections:
             oldest, opened_at = next(iter(self._opened_at.items()))
-            patience = max(0, opened_at + _SECONDS_WHEN_FULL - time.monotonic())
+            patience = max(0, opened_at + self._limits.seconds_when_full - time.monotonic())
             done, _ = await asyncio.wait(
                 self._opened_at, timeout=patience, return_when=asyncio.FIRST_COMPLETED
             )
@@ -93,24 +110,47 @@ class HttpServer:
                 oldest.cancel()
                 await asyncio.wait([oldest])
 
-    async def _attend(self, client: socket.socket) -> None:
-        with suppress(OSError), client, closing(self._stream(client)) as stream:
-            connection = HTTP1Connection(stream, is_client=False, params=self._parameters)
-            async with (
-                asyncio.timeout(self._limits.connection_seconds),
-                asyncio.TaskGroup() as work,
-            ):
-                message = _Message(lambda: work.create_task(self._reply(connection, message)))
+    async def _attend(self, client: socket.socket, address: str) -> None:
+        with suppress(OSError), client:
+            async with asyncio.timeout(self._limits.connection_seconds):
+                if self._tls is None:
+                    await self._converse(_LentStream(client))
+                    # Closing with bytes unread resets the connection, so end the reply first.
+                    client.shutdown(socket.SHUT_WR)
+                else:
+                    await self._attend_in_private(self._tls, client, address)
+
+    async def _attend_in_private(
+        self, tls: ssl.SSLContext, plain: socket.socket, address: str
+    ) -> None:
+        # The reply is several records, and the last must not wait for an acknowledgement.
+        plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with tls.wrap_socket(plain, server_side=True, do_handshake_on_connect=False) as client:
+            try:
+                await handshakes.shake_hands(client)
+            except OSError as error:
+                self._on_refusal(address, handshakes.cause(error))
+                await handshakes.let_alert_arrive(client)
+            else:
+                if not await self._converse(SSLIOStream(client)):  # curl checks the host only now
+                    self._on_refusal(address, handshakes.HUNG_UP)
+
+    async def _converse(self, stream: IOStream) -> bool:
+        """Returns whether a request began."""
+        connection = HTTP1Connection(stream, is_client=False, params=self._parameters)
+        self._clients += 1
+        try:
+            async with asyncio.TaskGroup() as work:
+                message = _Message(
+                    lambda: work.create_task(self._reply(connection, message)),
+                    self._limits.body_bytes,
+                )
                 with suppress(OSError, UnsatisfiableReadError):
                     await connection.read_response(message)
-            # Closing with bytes unread resets the connection, so end the reply first.
-            client.shutdown(socket.SHUT_WR)
-
-    def _stream(self, client: socket.socket) -> IOStream:
-        if self._tls is None:
-            return _LentStream(client)
-        wrapped = self._tls.wrap_socket(client, server_side=True, do_handshake_on_connect=False)
-        return SSLIOStream(wrapped)
+        finally:
+            self._clients -= 1
+            stream.close()
+        return bool(message.head_bytes)
 
     async def _reply(self, connection: HTTP1Connection, message: "_Message") -> None:
         peer = connection.stream.socket
@@ -132,11 +172,16 @@ class HttpServer:
     ) -> Response:
         if message.head_bytes > self._limits.head_bytes:
             rule = f"A request may take {self._limits.head_bytes:,} bytes."
-            return Response.text(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE, rule)
+            return self._complaint(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE, rule)
+        if message.body_bytes > (most := self._limits.body_bytes):
+            return self._complaint(HTTPStatus.BAD_REQUEST, f"A body may take {most:,} bytes.")
+        if self._clients > (most := self._limits.clients or self._clients):
+            rule = f"Over {most:,} connections are open. Try again."
+            return self._complaint(HTTPStatus.SERVICE_UNAVAILABLE, rule)
         try:
             target, host = message.address()
         except ValueError:
-            return Response.text(HTTPStatus.BAD_REQUEST, "Send a path, and one Host header.")
+            return self._complaint(HTTPStatus.BAD_REQUEST, "Send a path, and one Host header.")
         request = Request(message.method, target, host, bytes(message.body), certificate)
         try:
             return await self._answer(request)
@@ -144,7 +189,7 @@ class HttpServer:
             if not self._has_failed:  # a page that asks every second must not fill the log
                 traceback.print_exc()
             self._has_failed = True
-            return Response.text(HTTPStatus.INTERNAL_SERVER_ERROR, "See the service's log.")
+            return self._complaint(HTTPStatus.INTERNAL_SERVER_ERROR, "See the service's log.")
 
 
 class _LentStream(IOStream):
@@ -161,9 +206,9 @@ class _LentStream(IOStream):
 class _Message(httputil.HTTPMessageDelegate):
     """Gathers a request as Tornado reads it, and calls `when_whole`."""
 
-    def __init__(self, when_whole: Callable[[], object]) -> None:
-        self._when_whole = when_whole
-        self.body = bytearray()
+    def __init__(self, when_whole: Callable[[], object], most_bytes: int) -> None:
+        self._when_whole, self._most_bytes = when_whole, most_bytes
+        self.body, self.body_bytes, self.head_bytes = bytearray(), 0, 0
 
     def headers_received(
         self,
@@ -176,7 +221,9 @@ class _Message(httputil.HTTPMessageDelegate):
         self.head_bytes = sum(len(line) + len("\r\n") for line in lines)
 
     def data_received(self, chunk: bytes) -> None:
-        self.body += chunk
+        self.body_bytes += len(chunk)
+        if self.body_bytes <= self._most_bytes:
+            self.body += chunk
 
     def finish(self) -> None:
         self._when_whole()

@@ -1,4 +1,4 @@
-"""The address of --http: binding it, and which Host headers are meant for it."""
+"""An HTTP server's address: binding it, and which Host headers are meant for it."""
 
 import errno
 import ipaddress
@@ -18,19 +18,19 @@ _BUSY_SECONDS = 1.5
 """How long a killed service's dashboard may take to notice, and let go of the port."""
 
 
-def listen(address: str, *, insecure: bool) -> tuple[socket.socket, str]:
+def listen(address: str, *, insecure: bool, flag: str = "--http") -> tuple[socket.socket, str]:
     """A listening socket, and the host that was asked for."""
     parts = _ADDRESS.fullmatch(address.strip().lower())
     if not parts or (port := int(parts["port"].replace("*", "0"))) >= 2**16:
         raise InputError(
-            f"--http {show(address)}: must be HOST:PORT with a port up to 65535, "
+            f"{flag} {show(address)}: must be HOST:PORT with a port up to 65535, "
             "such as 127.0.0.1:8080 or [::1]:8080"
         )
     host = parts["v6"] or parts["name"]
     numeric = {"localhost": "127.0.0.1", "*": "0.0.0.0"}.get(host, host)
     if not (insecure or (_is_ip(numeric) and is_loopback(numeric))):
         raise InputError(
-            f"--http {address}: is open to other machines, with no password or encryption: CURVE "
+            f"{flag} {address}: is open to other machines, with no password or encryption: CURVE "
             "does not cover HTTP. Bind 127.0.0.1 behind a proxy or tunnel, or pass --insecure."
         )
     family = socket.AF_INET6 if parts["v6"] else socket.AF_INET
@@ -40,17 +40,17 @@ def listen(address: str, *, insecure: bool) -> tuple[socket.socket, str]:
             place = socket.getaddrinfo(numeric, port, family, socket.SOCK_STREAM)[0][4]
             return socket.create_server(place, family=family, backlog=1024), host
         except (socket.gaierror, UnicodeError):
-            raise InputError(f"--http {address}: cannot bind: the host is not known") from None
+            raise InputError(f"{flag} {address}: cannot bind: the host is not known") from None
         except OSError as error:
             if error.errno != errno.EADDRINUSE or time.monotonic() > give_up_at:
                 why = os.strerror(error.errno or 0)
-                raise InputError(f"--http {address}: cannot bind: {why}") from None
+                raise InputError(f"{flag} {address}: cannot bind: {why}") from None
         time.sleep(0.05)
 
 
-def url_of(listener: socket.socket) -> str:
+def url_of(listener: socket.socket, scheme: str = "http") -> str:
     host, port = listener.getsockname()[:2]
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
 
 
 class Hosts:

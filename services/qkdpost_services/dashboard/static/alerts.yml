@@ -61,3 +61,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }}: {{ $value }} blocks wait to be finalized or discarded"
+
+      - alert: QkdpostPeerAway
+        expr: qkdpost_peer_present == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }}: the other site does not answer"
+
+      - alert: QkdpostAuthenticationKeyLow
+        expr: qkdpost_authentication_ratio < 0.5
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }}: blocks give too little key to refill the one-time keys"

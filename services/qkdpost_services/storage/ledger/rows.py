@@ -49,6 +49,8 @@ class BlockRow(NamedTuple):
 
     def insert(self, db: sqlite3.Connection) -> None:
         db.execute("INSERT INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", (*self[:8], self.seal))
+        if self.seed:
+            db.execute("INSERT INTO seeds VALUES (?, ?, ?)", (self.id, *self[-2:]))
 
     def update(self, db: sqlite3.Connection) -> None:
         db.execute(

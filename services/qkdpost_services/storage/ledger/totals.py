@@ -24,11 +24,14 @@ class Totals:
 
     def with_block(self, result: Result) -> Self:
         counts = result["counts"]
+        eps_sec = _UPWARD.add(Decimal(self.eps_sec), Decimal(repr(counts["eps_sec"])))
+        if forgery := result.get("eps_auth"):
+            eps_sec = _UPWARD.add(eps_sec, Decimal(forgery))
         return replace(
             self._with_length(result, +1),
             blocks=self.blocks + 1,
             raw_bits=self.raw_bits + raw_bits(result),
-            eps_sec=str(_UPWARD.add(Decimal(self.eps_sec), Decimal(repr(counts["eps_sec"])))),
+            eps_sec=str(eps_sec),
             eps_cor=str(_UPWARD.add(Decimal(self.eps_cor), Decimal(repr(counts["eps_cor"])))),
         )
 

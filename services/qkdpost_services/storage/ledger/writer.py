@@ -5,7 +5,7 @@ import os
 import secrets
 import sqlite3
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -142,8 +142,17 @@ class Ledger(LedgerReader):
         offset: int | None = self._state(f"log {log_id}")
         return offset
 
-    def store(self, progress: Progress, closed: Sequence[Result], log: LogMark | None) -> None:
-        """Put newly closed blocks on disk, with the progress that `load` gave and they advanced."""
+    def store(
+        self,
+        progress: Progress,
+        closed: Sequence[Result],
+        log: LogMark | None,
+        seeds: Mapping[int, str] | None = None,
+    ) -> None:
+        """Put newly closed blocks on disk, with the progress that `load` gave and they advanced.
+
+        `seeds` has the digests for those that are already hashed.
+        """
         totals, block = self._totals, progress.open_block
         with self._change():
             for stream, position in self._positions.changed.items():
@@ -152,7 +161,10 @@ class Ledger(LedgerReader):
             for result in closed:
                 totals = totals.with_block(result)
                 self._close_pulses(result)
-                row_of(result, time.time()).insert(self._db)
+                row = row_of(result, time.time())
+                if seeds and row.id in seeds:
+                    row = row._replace(seed=seeds[row.id], hashed_at=row.closed_at)
+                row.insert(self._db)
             self.atlas.write()
             state: dict[str, object] = {
                 "progress": {"records": progress.records, "open_block": block and block.to_map()}

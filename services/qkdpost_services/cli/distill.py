@@ -1,0 +1,75 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qkdpost import Config, InputError
+from qkdpost.sifting import Pattern
+from qkdpost_services.cli import sites
+from qkdpost_services.cli.options import config_option, json_option
+from qkdpost_services.cli.tags import format_option, tags_argument
+from qkdpost_services.console.pacing import stop_on_signal
+from qkdpost_services.console.terminal import note
+
+if TYPE_CHECKING:
+    from qkdpost_services.site.bench import Harvest
+
+
+@click.command("distill")
+@tags_argument
+@sites.pattern_option
+@config_option()
+@click.option("--out", type=sites.FOLDER, required=True, help="For alice.key, bob.key and ledger.")
+@format_option
+@sites.bob_bases_option
+@sites.repeating_option
+@sites.flush_option
+@json_option
+def command(
+    tags: Path, pattern: Path, config: Config, out: Path, flush: bool, as_json: bool, **options: Any
+) -> None:
+    """Make both sides' secret keys from Bob's time tags and Alice's pattern, on one machine.
+
+    It sifts, corrects, verifies and hashes every block, as two sites would.
+    """
+    from qkdpost_services.site import bench
+    from qkdpost_services.site.inputs import BobsInput
+
+    bench.check_free(out)
+    with (
+        stop_on_signal(endless=not tags.is_file()) as stopped,
+        Pattern(pattern, config.link, repeats=options["repeating"]) as states,
+        BobsInput(tags, **options).open(config, stopped, note) as source,
+    ):
+        both = bench.Bench(config, states, note)
+        harvest = bench.distill(both, source, out, sites.block_printer(as_json), flush=flush)
+    if harvest.blocks:
+        note(_summary(harvest, out))
+    if harvest.failure:
+        raise harvest.failure
+    if not harvest.blocks:
+        raise InputError(
+            f"{tags}: its {harvest.unfinished_bits:,} raw key bits fill no block, so nothing was "
+            "written. Pass --flush to close the block early, or record for longer"
+        )
+
+
+def _summary(harvest: "Harvest", out: Path) -> str:
+    lines = [
+        f"\n{harvest.blocks_with_key:,} of {harvest.blocks:,} blocks gave key: "
+        f"{8 * harvest.key_bytes:,} secret bits, in {out / 'alice.key'} and {out / 'bob.key'}."
+    ]
+    if harvest.shannon_bits:
+        lines.append(
+            f"Error correction disclosed {harvest.leak_bits:,} bits, "
+            f"{harvest.leak_bits / harvest.shannon_bits:.3f} times the Shannon limit."
+        )
+    if harvest.unfinished_bits:
+        lines.append(
+            f"The last {harvest.unfinished_bits:,} raw key bits fill no block; --flush uses them."
+        )
+    lines.append(
+        "distill does not remember a pattern, as Alice's site does. Keep one key only of each "
+        "pattern: two runs' keys together are not secret."
+    )
+    return "\n".join(lines)

@@ -1,0 +1,26 @@
+"""The protocol's memory, on disk. The stock changes in the same transaction."""
+
+from collections.abc import Iterable
+
+from qkdpost.protocol.memory import Deed, Memory
+from qkdpost_services.storage.site.database import SiteDatabase
+from qkdpost_services.storage.site.stock import Stock
+
+
+class StoredMemory(Memory):
+    def __init__(self, database: SiteDatabase) -> None:
+        super().__init__()
+        self._database, self._stock = database, Stock(database)
+
+    def _read(self, name: str) -> bytes | None:
+        with self._database.reading() as db:
+            rows = db.execute("SELECT value FROM memory WHERE name = ?", [name]).fetchall()
+        return rows[0][0] if rows else None
+
+    def _write(self, changes: dict[str, bytes | None], deeds: Iterable[Deed]) -> None:
+        kept = [change for change in changes.items() if change[1] is not None]
+        dropped = [[name] for name, data in changes.items() if data is None]
+        with self._database.changing() as db:
+            db.executemany("DELETE FROM memory WHERE name = ?", dropped)
+            db.executemany("INSERT OR REPLACE INTO memory VALUES (?, ?)", kept)
+            self._stock.apply(db, deeds)
