@@ -10,7 +10,7 @@ from harness import Row
 
 BENCHMARKS = (
     *("service", "engine", "bounds", "endurance", "dashboard"),
-    *("simulate", "timetags", "csv_log", "toeplitz", "planner"),
+    *("simulate", "timetags", "csv_log", "toeplitz", "planner", "sites"),
 )
 
 
@@ -27,7 +27,9 @@ def _ticks() -> tuple[int, int]:
 
 
 def _number(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return (
+        f"{value:,.0f}" if value >= 100 else f"{value:.4g}" if 1 < value < 1.1 else f"{value:.3g}"
+    )
 
 
 def _line(row: Row) -> str:

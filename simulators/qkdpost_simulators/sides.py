@@ -13,6 +13,7 @@ Sent = tuple[Slots, States]
 Detected = tuple[Slots, States, States]
 
 _FILLER_PULSES = 2**20
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 _REMEMBERED = 2**22
 """Detections before the last that was asked for."""
 
@@ -46,7 +47,9 @@ class SentSoFar:
         return self._length
 
     def take(self, pulses: Slots) -> States:
-        states = self._filler.take(pulses % _FILLER_PULSES)
+        mixed = pulses.astype(np.uint64) * _MIXER
+        mixed = (mixed ^ mixed >> np.uint64(32)) * _MIXER  # or the pattern would repeat
+        states: States = self._filler.take((mixed >> np.uint64(44)).astype(np.intp))
         for detected, sent in self._parts:
             start, end = pulses.searchsorted([detected[0], detected[-1] + 1])
             places = detected.searchsorted(pulses[start:end])

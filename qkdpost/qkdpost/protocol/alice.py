@@ -77,7 +77,7 @@ class Alice(Site):
         self._greet(*tagged.hello)
         position = tagged.signature[0]
         if position + 1 != self.peers_pool.position:  # else it is a repeat
-            if self._growing and not self._sender.holds(tagged.needs_pulse):
+            if self._growing and not (tagged.given_up or self._sender.holds(tagged.needs_pulse)):
                 name, pulse = self._sender.pattern.name, tagged.needs_pulse
                 return m.encode(m.Wait(reason=m.line_of(f"pulse {pulse:,} is not in {name}")))
             if not self.own_pool.left:
@@ -86,7 +86,7 @@ class Alice(Site):
                 return m.encode(m.Retag())
             step = m.decode(tagged.body, *m.STEPS)
             if step.seq == self.books.seq:
-                self.memory.put("reply", m.encode(self._do(step)))
+                self.memory.put("reply", m.encode(self._do(step, tagged.given_up)))
             elif step.seq != self.books.seq - 1:
                 raise InputError(_restored("Alice" if step.seq > self.books.seq else "Bob"))
             self.peers_pool.skip_to(position + 1)
@@ -96,18 +96,20 @@ class Alice(Site):
             raise InputError("a message is malformed, at its tag")
         return m.encode(m.Tagged(body=self.memory.get("reply"), signature=tuple(signature)))
 
-    def _do(self, step: m.Step) -> m.Reply:
+    def _do(self, step: m.Step, given_up: bool) -> m.Reply:
         books, batch, own = self.books, None, None
         pieces = self.peers_pool.pieces
         books.begin(step, pieces)
         fields: Fields = {}
         try:
+            if given_up and isinstance(step, m.Locate | m.Announce):
+                raise InputError("Bob went on to another stream before they reached her.")
             if isinstance(step, m.Keep):
                 self._keep(step)
             elif isinstance(step, m.Seal):
                 fields = self._seal(step)
             elif isinstance(step, m.Locate):
-                offset = self._sender.locate(packing.probe_of(step, self.peers_pool))
+                offset = self._sender.locate(step.stream, packing.probe_of(step, self.peers_pool))
                 fields = {"offset": offset, "warnings": self._sender.warnings}
             elif isinstance(step, m.Announce):
                 fields, batch, own = self._answer(step)
@@ -146,10 +148,8 @@ class Alice(Site):
         if step.terms != self.terms:
             raise InputError("the sites' settings changed while these pulses were announced")
         pulses, bob = packing.announced(step)
-        own = sender.states(pulses)
-        short = len(own) < len(pulses) and sender.pattern.too_short(int(pulses[-1]))
-        if short and not len(own):
-            raise short
+        own = sender.states(step.stream, pulses)
+        short = len(own) < len(pulses) and sender.too_short(int(pulses[-1]))
         codes = pair(own, bob[: len(own)], self.config.link)
         batch = books.batch(step, pulses, codes, sender.warnings)
         admit(batch, books.engine.position(step.stream))
@@ -157,7 +157,7 @@ class Alice(Site):
         # Nothing below can fail.
         books.adopt(step.terms)
         self._lookout.engine = books.engine
-        sender.use_up_to(int(batch.pulses[-1]))
+        sender.use(step.stream, step.first_pulse, int(batch.pulses[-1]))
         fields = {"codes": codes.tobytes(), "warnings": sender.warnings}
         return fields | {"fault": m.line_of(short or "")}, batch, own
 

@@ -17,7 +17,6 @@ _MAX_BLOCKS = 256
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stretch:
-    stream: str
     outcomes: Outcomes
     lock: int = 0
     """Pulses between two locks were left out."""

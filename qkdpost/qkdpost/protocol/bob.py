@@ -1,4 +1,4 @@
-"""Bob's site. Call `resume`; `locate`, `add` and `correct` as his input comes; `finish`; `end`."""
+"""Bob's site. His source calls `resume` and `locate`, and his process all the rest."""
 
 from collections.abc import Callable
 from dataclasses import astuple
@@ -64,26 +64,26 @@ class Bob(Caller):
     def wave_is_full(self) -> bool:
         return len(self._next_wave()) < len(self.books.waiting)
 
-    def resume(self) -> None:
+    def resume(self, stream: str) -> None:
         """Finish what a stop has interrupted. If that is nothing, Alice need not be there."""
-        step = self.pending()
+        self.stream, step = stream, self.pending()
         if (step and not isinstance(step, m.End)) or self.books.marked:
-            self.greet()
+            self.catch_up()
             self._clear_up(RESTARTED)
         self.books.on_settled = self._note
 
-    def bookmark(self, stream: str) -> Bookmark | None:
-        saved = self.memory.get(f"bookmark/{stream}")
+    def bookmark(self) -> Bookmark | None:
+        saved = self.memory.get(f"bookmark/{self.stream}")
         return saved and Bookmark(saved[0], saved[1], Clock(*saved[2]))
 
-    def locate(self, stream: str, probe: Probe, mark: Bookmark) -> Match:
+    def locate(self, probe: Probe, mark: Bookmark) -> Match:
         """`mark` lies beyond the probe's clicks, and counts pulses as the probe does."""
         self._announce()
-        self.greet()
+        self.catch_up()
         self.check_reserve(packing.pad_keys(len(probe.which), len(probe.detectors)) + 1)
         fields = packing.locating(probe, self.own_pool)
         last = max(0, probe.expected + int(probe.slots.max()))
-        reply = self.do(m.Locate, _packed(mark), last, stream=stream, **fields)
+        reply = self.do(m.Locate, _packed(mark), last, stream=self.stream, **fields)
         self._clear_up()
         if not reply.fault:
             self.random = REPEATS not in reply.warnings
@@ -113,7 +113,7 @@ class Bob(Caller):
 
     def correct(self) -> None:
         """Settle one wave of the waiting blocks."""
-        self.greet()
+        self.catch_up()
         self._clear_up()
         if not (numbers := self._next_wave()):
             return
@@ -135,12 +135,12 @@ class Bob(Caller):
         while self.books.waiting:
             self.correct()
 
-    def end(self, stream: str | None, mark: Bookmark | None) -> None:
+    def end(self, mark: Bookmark | None) -> None:
         """Tell Alice that all is settled. What is left of the stream before `mark` is not used."""
-        if stream and mark:
-            self.memory.put(f"bookmark/{stream}", _packed(mark))
+        if mark:
+            self.memory.put(f"bookmark/{self.stream}", _packed(mark))
             self.memory.commit()
-        self.greet()
+        self.catch_up()
         self._clear_up()
         self.do(m.End)
 
@@ -162,14 +162,14 @@ class Bob(Caller):
     def _announce_part(
         self, pulses: Slots, bob: States, warnings: tuple[str, ...], stretch: Stretch
     ) -> None:
-        self.greet()
+        self.catch_up()
         self.check_reserve()
         notes = [packing.pack_bits(bob & BIT), stretch.bookmark and _packed(stretch.bookmark)]
         reply = self.do(
             m.Announce,
             notes,
             int(pulses[-1]),
-            stream=stretch.stream,
+            stream=self.stream,
             after_gap=self._after_gap,
             warnings=warnings,
             **packing.announcement(pulses, bob, self.config.link),

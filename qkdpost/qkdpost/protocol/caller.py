@@ -45,6 +45,8 @@ class Caller(Site):
         super().__init__("bob", memory, config)
         self.line, self._apply, self._use_reserve = line, apply, use_reserve
         self.greeted = self.ending = False
+        self.stream: str | None = None
+        """Of his input, once that is open."""
         self.transcript: bytes | None = None
         """Of the wave that is being sealed."""
 
@@ -53,11 +55,15 @@ class Caller(Site):
         return body and m.decode(body, *m.STEPS)
 
     def greet(self) -> None:
-        """Compare settings and positions, and finish the step that was under way."""
+        """Compare settings and positions."""
         if not self.greeted:
             terms, tagged, checked = self._hello()
             self.call(m.encode(m.Hello(terms=terms, tagged=tagged, checked=checked)), m.Fine)
             self.greeted = True
+
+    def catch_up(self) -> None:
+        """Finish the step that was under way."""
+        self.greet()
         if step := self.pending():
             self._deliver(step, self.memory.get("step"), self.memory.get("notes"))
 
@@ -75,7 +81,7 @@ class Caller(Site):
         self, kind: type[m.Step], notes: object = None, needs: int = 0, **fields: Any
     ) -> m.Reply:
         """`notes` are stored with the step, but not sent. Alice needs the pulse `needs` for it."""
-        self.greet()
+        self.catch_up()
         books, pieces = self.books, self.peers_pool.pieces
         step = kind(seq=books.seq, terms=self.terms, pieces=pieces, ending=self.ending, **fields)
         body = m.encode(step)
@@ -105,7 +111,11 @@ class Caller(Site):
                 memory.put("step tag", signature := self.own_pool.tag(body))
                 memory.commit()
             tagged = m.Tagged(
-                body=body, signature=tuple(signature), hello=self._hello(), needs_pulse=needs
+                body=body,
+                signature=tuple(signature),
+                hello=self._hello(),
+                needs_pulse=needs,
+                given_up=getattr(step, "stream", self.stream) != self.stream,
             )
             answer, _ = self.call(m.encode(tagged), m.Tagged, m.Retag, m.Wait)
             if isinstance(answer, m.Wait):

@@ -7,6 +7,8 @@ import msgpack
 
 Deed = tuple[Literal["offer", "confirm", "withdraw"], bytes]
 """A key is offered to the stock. Then all that were offered are confirmed, or withdrawn."""
+HOLD_KEY_BITS = "raw/", "notes"
+"""How the names start of which no trace may be left. A spent one-time key tells nothing."""
 
 
 class Memory:

@@ -58,6 +58,8 @@ class Tagged(Message):
     signature: Signature
     hello: tuple[Packed, Count, Count] | None = None
     needs_pulse: Count = 0
+    given_up: bool = False
+    """The step is of a stream that Bob has left, so Alice may have another pattern by now."""
 
 
 class Turn(Message):

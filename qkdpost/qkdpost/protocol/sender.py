@@ -2,8 +2,7 @@
 
 import hashlib
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -13,17 +12,31 @@ from qkdpost.protocol.memory import Memory
 from qkdpost.records import MISFIT
 from qkdpost.sifting.matching import MAX_ERROR_RATE, Matcher
 from qkdpost.sifting.pattern import Pattern, Sent
-from qkdpost.sifting.pattern_checks import NOT_SECRET, check_protocol, find_repeat, is_random
+from qkdpost.sifting.pattern_checks import (
+    NOT_SECRET,
+    RepeatWatch,
+    check_protocol,
+    find_repeat,
+    is_random,
+)
 from qkdpost.sifting.probe import NoMatch, Probe
 from qkdpost.sifting.states import BASIS, BIT, Slots, States
 
-REPEATS = MISFIT + NOT_SECRET
+REPEATS = f"{MISFIT}{NOT_SECRET} Nor are any that it gave before: pair the sites anew."
 _WITNESS_PULSES = 256
 
 
-class Sender:
-    """A pattern is known again by a witness: the intensities and bases of some answered pulses."""
+@dataclass
+class _Record:
+    """A pattern is known again by the intensities and bases of the first pulses that were used."""
 
+    first: int
+    digest: bytes | None
+    answered_to: int = -1
+    repeats: bool = False
+
+
+class Sender:
     def __init__(self, memory: Memory, pattern: Sent, link: Link) -> None:
         self._memory, self.pattern, self._link = memory, pattern, link
         if isinstance(pattern, Pattern) and not find_repeat(pattern, len(pattern) // 4):
@@ -31,67 +44,89 @@ class Sender:
         self._matchers = [
             Matcher(sent, link, "Bob's tags", discreet=True) for sent in (pattern, _Blind(pattern))
         ]
-        self._random: bool | None = None
-        self._untried = [] if pattern.repeats else list(range(memory.get("patterns", 0)))
+        self._untried, self._others = list(range(memory.get("patterns", 0))), set[int]()
         self._known_as: int | None = None
-        self._answered_to = -1
+        self._record = _Record(0, None)
+        self._watch: RepeatWatch | None = None
+        self._repeats = False
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (REPEATS,) if self._random is False else ()
+        return (REPEATS,) if self._repeats else ()
 
     def known_as(self) -> int | None:
         """Its number among the patterns that this site has answered from."""
         for number in list(self._untried):
-            saved = self._memory.get(f"pattern/{number}")
-            if (digest := self._digest(saved["first"])) is not None:  # else it may yet grow
-                self._untried.remove(number)
-                if digest == saved["digest"] and saved["answered_to"] > self._answered_to:
-                    self._known_as, self._answered_to = number, saved["answered_to"]
+            record = _Record(**self._memory.get(f"pattern/{number}"))
+            if (digest := self._digest(record.first)) is None:
+                continue  # it may yet grow
+            self._untried.remove(number)
+            if digest != record.digest:
+                self._others |= {number} if record.digest else set()
+                continue
+            self._repeats |= record.repeats
+            if record.answered_to > self._record.answered_to:
+                self._known_as, self._record = number, record
         return self._known_as
 
     def holds(self, pulse: int) -> bool:
         return bool(self.pattern.holds(np.array([pulse]))[0])
 
-    def locate(self, probe: Probe) -> int:
+    def too_short(self, pulse: int) -> InputError:
+        return InputError(
+            f"{self.pattern.name}: the pattern ends after {len(self.pattern):,} pulses, but Bob's "
+            f"run goes on to pulse {pulse:,}. If Alice's hardware began it again, the keys of this "
+            "run are not secret: do not use the stock, and pair the sites anew"
+        )
+
+    def locate(self, stream: str, probe: Probe) -> int:
         """The offset. The probe's pulses are then used up."""
-        self.known_as()
+        self._check_stream(stream)
         self.holds(0)  # measures a file that grows
+        answered_to = self._record.answered_to
         try:
             offset = self._offset(probe)
         except NoMatch as failure:
             # After a restart of Bob's tagger, his clicks follow those that were answered.
-            if probe.last_pulse >= 0 or self._answered_to <= probe.expected + probe.reach // 2:
+            if probe.last_pulse >= 0 or answered_to <= probe.expected + probe.reach // 2:
                 raise
             try:
-                offset = self._offset(replace(probe, expected=self._answered_to + 1))
+                offset = self._offset(replace(probe, expected=answered_to + 1))
             except NoMatch:
                 raise failure from None
         last = offset + int(probe.slots.max())
-        self._admit(last)
-        self.use_up_to(last)
+        self._admit(last, last)
+        self.use(stream, last + 1 - _WITNESS_PULSES, last)
         return offset
 
-    def states(self, pulses: Slots) -> States:
-        """Of as many of them as the pattern holds. Call `use_up_to` before they are told."""
-        self._admit(int(pulses[0]))
-        if not self.holds(int(pulses[-1])):
+    def states(self, stream: str, pulses: Slots) -> States:
+        """Of as many of them as the pattern holds. Call `use` before they are told."""
+        self._check_stream(stream)
+        if not self.holds(last := int(pulses[-1])):
             pulses = pulses[: pulses.searchsorted(len(self.pattern))]
+        if not len(pulses):
+            raise self.too_short(last)
+        self._admit(int(pulses[0]), int(pulses[-1]))
         return self.pattern.take(pulses)
 
-    def use_up_to(self, pulse: int) -> None:
-        if self.pattern.repeats:
-            return
-        saved: dict[str, Any]
+    def use(self, stream: str, first: int, last: int) -> None:
         if self._known_as is None:
-            self._known_as = self._memory.get("patterns", 0)
-            self._memory.put("patterns", self._memory.get("patterns", 0) + 1)
-            first = max(0, min(pulse + 1, len(self.pattern)) - _WITNESS_PULSES)
-            saved = {"first": first, "digest": self._digest(first)}
-        else:
-            saved = self._memory.get(f"pattern/{self._known_as}")
-        self._answered_to = pulse
-        self._memory.put(f"pattern/{self._known_as}", saved | {"answered_to": pulse})
+            self._known_as = number = self._memory.get("patterns", 0)
+            self._memory.put("patterns", number + 1)
+            first = max(0, min(first, len(self.pattern) - _WITNESS_PULSES))
+            self._record = _Record(first, self._digest(first))
+        self._record.answered_to = max(self._record.answered_to, last)
+        self._record.repeats = self._repeats
+        self._memory.put(f"pattern/{self._known_as}", asdict(self._record))
+        self._memory.put(f"pattern of/{stream}", self._known_as)
+
+    def _check_stream(self, stream: str) -> None:
+        self.known_as()
+        if self._memory.get(f"pattern of/{stream}") in self._others:
+            raise InputError(
+                f"{self.pattern.name}: is not the pattern with which Bob's stream {stream} began. "
+                "Give Alice that one again, or give Bob the recording of this one"
+            )
 
     def _offset(self, probe: Probe) -> int:
         if probe.detectors[0].basis:
@@ -101,17 +136,21 @@ class Sender:
         same = alice * bob + (1 - alice) * (1 - bob)
         return self._matchers[1].match(probe, same * MAX_ERROR_RATE + (1 - same) / 2).offset
 
-    def _admit(self, pulse: int) -> None:
-        self.known_as()
-        if pulse <= self._answered_to:
+    def _admit(self, first: int, last: int) -> None:
+        pattern, record = self.pattern, self._record
+        if first <= record.answered_to and not pattern.repeats:
             raise InputError(
-                f"{self.pattern.name}: Alice has answered for its pulses up to "
-                f"{self._answered_to:,}, and Bob now comes with pulse {pulse:,}. No pulse may be "
-                "used twice: send a new pattern, or give Bob only later detections"
+                f"{pattern.name}: Alice has answered for its pulses up to {record.answered_to:,}, "
+                f"and Bob now comes with pulse {first:,}. No pulse may be used twice: send a new "
+                "pattern, or give Bob only later detections"
             )
-        if self._random is None:
-            first = max(0, min(pulse, len(self.pattern) // 2))
-            self._random = is_random(self.pattern, self._link, first)
+        if self._watch is None:
+            sample = max(0, min(first, len(pattern) // 2))
+            self._repeats |= not is_random(pattern, self._link, sample)
+            origin = first if self._known_as is None else record.first
+            self._watch = RepeatWatch(pattern, max(0, origin), record.answered_to - _WITNESS_PULSES)
+        with suppress(InputError):  # as in `_digest`
+            self._repeats = self._repeats or self._watch.repeats_by(last)
 
     def _digest(self, first: int) -> bytes | None:
         pulses = np.arange(first, first + _WITNESS_PULSES)

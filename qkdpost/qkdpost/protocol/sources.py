@@ -3,6 +3,7 @@
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,7 +12,7 @@ from qkdpost.config import Config
 from qkdpost.errors import InputError
 from qkdpost.protocol.backlog import Stretch
 from qkdpost.protocol.bob import Bob
-from qkdpost.records import BOB_Z, NAMING_RECORDS, check_stream, stream_from_records
+from qkdpost.records import BOB_Z, MISFIT, NAMING_RECORDS, check_stream, stream_from_records
 from qkdpost.sifting.balance import Balance
 from qkdpost.sifting.lock import Lock
 from qkdpost.sifting.offset import Match
@@ -23,12 +24,11 @@ from qkdpost.sifting.window import LOCK_CLICKS
 from qkdpost.timetags import TagReader
 
 _STRETCH = 2**17
+_REPEATS = f"{MISFIT}Bob runs with --repeating, so this key is not secret."
 
 
 class Source(Protocol):
     """It may run in a thread of its own, if `Bob`'s methods are called through `ask`."""
-
-    stream: str
 
     def stretches(self, bob: Bob, ask: Callable[..., Any]) -> Iterator[Stretch]: ...
 
@@ -50,6 +50,7 @@ class TagSource:
         tell: Callable[[str], object],
     ) -> None:
         self._link, self._endless, self._tell = config.link, endless, tell
+        self._warnings = (_REPEATS,) * repeats
         self.tracker = Tracker(tags, config, bob_bases, repeats=repeats, tell=tell)
         self.stream = self.tracker.clicks.stream if stream is None else check_stream(stream)
 
@@ -62,7 +63,8 @@ class TagSource:
 
     def stretches(self, bob: Bob, ask: Callable[..., Any]) -> Iterator[Stretch]:
         tracker = self.tracker
-        if mark := ask(bob.bookmark, self.stream):
+        ask(bob.resume, self.stream)
+        if mark := ask(bob.bookmark):
             self._tell(f"Stream {self.stream} goes on after pulse {mark.last_pulse:,}.")
             tracker.skip(mark)
         while not tracker.ended and (lock := self._lock(bob, ask)):
@@ -74,18 +76,19 @@ class TagSource:
             for outcomes in tracker.follow(lock):
                 if bob.bad_lock == number:
                     break
+                outcomes = replace(outcomes, warnings=self._warnings + outcomes.warnings)
                 bases, pulses = tracker.bases, outcomes.pulses
                 if bases is not None and not bases.holds(pulses[-1:]).all():
                     described = outcomes[: int(pulses.searchsorted(len(bases)))]
-                    yield Stretch(self.stream, described, number, tracker.bookmark())
+                    yield Stretch(described, number, tracker.bookmark())
                     raise bases.too_short(int(pulses[-1]))
-                yield Stretch(self.stream, outcomes, number, tracker.bookmark())
+                yield Stretch(outcomes, number, tracker.bookmark())
 
     def _lock(self, bob: Bob, ask: Callable[..., Any]) -> Lock | None:
         tracker = self.tracker
 
         def locate(probe: Probe) -> Match:
-            match: Match = ask(bob.locate, self.stream, probe, tracker.probed)
+            match: Match = ask(bob.locate, probe, tracker.probed)
             return match
 
         while True:
@@ -119,6 +122,7 @@ class DetectionSource:
         return None
 
     def stretches(self, bob: Bob, ask: Callable[..., Any]) -> Iterator[Stretch]:
+        ask(bob.resume, self.stream)
         counted_to = ask(bob.books.engine.position, self.stream).last_pulse
         if counted_to is not None:
             bob.tell(f"Stream {self.stream} goes on after pulse {counted_to:,}.")
@@ -130,4 +134,4 @@ class DetectionSource:
                 balance.add(states[part])
                 no_doubles = np.empty(0, np.intp)
                 found = pulses[part], states[part], no_doubles, balance.warnings, balance.dead
-                yield Stretch(self.stream, Outcomes(*found))
+                yield Stretch(Outcomes(*found))

@@ -23,7 +23,8 @@ def for_sites(config: Config) -> Config:
 def pack_terms(config: Config) -> bytes:
     """Without the intensities' names, which each site may choose."""
     terms = Terms.of(config).as_map
-    link = terms["link"] | {"intensity_tolerance": config.link.tolerances, "names": None}
+    link = terms["link"] | {"intensity_tolerance": config.link.tolerances}
+    link.pop("names", None)
     packed: bytes = msgpack.packb(terms | {"link": link})
     return packed
 

@@ -56,6 +56,14 @@ class Queue:
             self.last = dropped[-1:]
         self._head = self._head[count:]
 
+    def drop_until(self, time: int) -> None:
+        """Forget the tags up to this time. It waits for no more than one beyond it."""
+        while True:
+            times = self.peek(len(self._head) + len(self._spare) or 1).times
+            if not (used := int(times.searchsorted(time, side="right"))):
+                return
+            self.drop(used)
+
     def rest(self) -> Iterator[Tags]:
         return itertools.chain([self._head, self._spare], self._chunks)
 

@@ -1,7 +1,7 @@
 """Bob's detections from hardware that numbers its own pulses: `pulse`, `basis` and `bit`."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from qkdpost.sifting import npy
 from qkdpost.sifting.pattern_files import ROWS
 from qkdpost.sifting.states import BASIS, BIT, Slots, States
 from qkdpost.text.decoding import Source
-from qkdpost.text.table import open_table
+from qkdpost.text.table import CutRowError, open_table
 from qkdpost.timetags.source import open_file
 
 Chunks = Iterator[tuple[Slots, States]]
@@ -33,16 +33,19 @@ def is_array_file(path: str | os.PathLike[str]) -> bool:
         return npy.has_magic(file) or os.fspath(path).lower().endswith(".npy")
 
 
-def from_table(source: Source, name: str) -> Chunks:
+def from_table(source: Source, name: str, tell: Callable[[str], object]) -> Chunks:
     last = -1
     with open_table(source, _NAMES, name=name) as table:
         _, basis, bit = (next(key for key in keys if key in table.columns) for keys in _NAMES)
-        for chunk in table:
-            pulses = chunk.whole("pulse").view(np.int64)
-            if (row := _first_fall(pulses, last)) is not None:
-                raise chunk.error(row, "pulse", _RISE)
-            last = int(pulses[-1])
-            yield pulses, _states(chunk.coded(basis, parse_basis), chunk.flags(bit))
+        try:
+            for chunk in table:
+                pulses = chunk.whole("pulse").view(np.int64)
+                if (row := _first_fall(pulses, last)) is not None:
+                    raise chunk.error(row, "pulse", _RISE)
+                last = int(pulses[-1])
+                yield pulses, _states(chunk.coded(basis, parse_basis), chunk.flags(bit))
+        except CutRowError as error:  # its writer may be in mid-row
+            tell(f"Warning: {error}. That row is left out.")
 
 
 def from_npy(path: str | os.PathLike[str]) -> Chunks:

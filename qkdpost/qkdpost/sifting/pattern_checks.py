@@ -21,6 +21,7 @@ _SURPRISE = 25
 _WORD = 64
 _CONFIRMING_BITS = 1024
 _MAX_STRIDES = 2**17
+_LIVE_STRIDE = 2**16
 
 
 def check_protocol(pattern: Pattern, link: Link) -> None:
@@ -94,7 +95,7 @@ def find_repeat(pattern: Pattern, first: int) -> int | None:
     return None
 
 
-def _bits(pattern: Pattern, first: int, count: int) -> NDArray[np.bool_]:
+def _bits(pattern: Sent, first: int, count: int) -> NDArray[np.bool_]:
     bits: NDArray[np.bool_] = pattern.read(first, count) & BIT != 0
     return bits
 
@@ -105,3 +106,30 @@ def _words(bits: NDArray[np.bool_]) -> NDArray[np.uint64]:
     for width in 1, 2, 4, 8, 16, 32:
         words = words[:-width] | words[width:] << np.uint64(width)
     return words
+
+
+class RepeatWatch:
+    """`find_repeat` for a pattern that grows, or is no file: it looks as far as it is told to."""
+
+    def __init__(self, pattern: Sent, first: int, looked_to: int) -> None:
+        self._pattern, self._first, self._looked_to = pattern, first, looked_to
+        self._near: NDArray[np.uint64] | None = None
+
+    def repeats_by(self, last: int) -> bool:
+        """Whether the bits from `first` on have come again, up to this pulse."""
+        start, end = self._first + _LIVE_STRIDE, last + 1 - 2 * _WORD
+        if end < start:
+            return False
+        if self._near is None:
+            self._near = _words(_bits(self._pattern, self._first, _LIVE_STRIDE + 2 * _WORD))
+            self._ranked = np.sort(self._near[:_LIVE_STRIDE])
+        back = range(end, max(start, self._looked_to) - 1, -_LIVE_STRIDE)[:_MAX_STRIDES]
+        places = np.array(back[::-1], np.int64)
+        states = self._pattern.take((places[:, None] + np.arange(_WORD)).ravel())
+        far, self._looked_to = np.packbits(states & BIT, bitorder="little").view("<u8"), end
+        again = self._ranked.take(self._ranked.searchsorted(far), mode="clip") == far
+        return any(
+            _words(_bits(self._pattern, int(place) + _WORD, _WORD))[0]
+            in self._near[_WORD:][self._near[:-_WORD] == word]
+            for place, word in zip(places[again][:64], far[again], strict=False)
+        )

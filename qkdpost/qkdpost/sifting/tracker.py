@@ -19,8 +19,6 @@ from qkdpost.sifting.probe import AskAlice
 from qkdpost.sifting.receiver import Receiver
 from qkdpost.timetags import TagReader
 
-_SKIPPED_AT_ONCE = 2**17
-
 
 class Bookmark(NamedTuple):
     """How far a stream's clicks are used up."""
@@ -60,6 +58,8 @@ class Tracker:
 
     def lock(self, ask: AskAlice, earliest: int | None = None) -> Lock | None:
         """None if the clicks end before a later lock. A first one that fails raises InputError."""
+        if self.last_pulse >= 0:  # a frame may have been left half way, or a bookmark set
+            self.clicks.drop_until(self._time)
         if lock := self._locker.search(ask, self.last_pulse, earliest):
             self._tell(lock.describe())
             self.tally["locks"] += 1
@@ -98,8 +98,6 @@ class Tracker:
     def skip(self, mark: Bookmark) -> None:
         """Go on from a bookmark, with a new lock."""
         self._advance(mark.clock, mark.last_pulse, mark.time)
-        while used := (self.clicks.peek(_SKIPPED_AT_ONCE).times <= mark.time).sum():
-            self.clicks.drop(int(used))
 
     def _advance(self, clock: Clock, last_pulse: int, time: int) -> None:
         self._locker.clock, self.last_pulse, self._time = clock, last_pulse, time

@@ -16,7 +16,7 @@ from qkdpost_services.storage.site.database import SiteDatabase
     "hosts",
     metavar="NAME",
     multiple=True,
-    help="Renew the server's certificate, for loopback and these names. Repeatable.",
+    help="Renew the server's certificate, with this name too. Repeatable.",
 )
 def command(site: Path, sae: str | None, hosts: tuple[str, ...]) -> None:
     """Make a certificate with a site's own CA, for `qkdpost kme` or for a client of it."""
@@ -31,7 +31,8 @@ def command(site: Path, sae: str | None, hosts: tuple[str, ...]) -> None:
         raise InputError(f"--sae {sae}: is the other site's first client. Choose another id")
     if hosts:
         made = certificates.make_server(folder, settings.kme_id(settings.side), hosts)
-        click.echo(f"Renewed {made}. Start `qkdpost kme` again.")
+        names = ", ".join(certificates.server_names(folder))
+        click.echo(f"{made} now names {names}. Start `qkdpost kme` again.")
     if sae is not None:
         made = certificates.make_client(folder, sae, f"sae-{sae}")
         click.echo(f"Give the client {made}, {made.with_suffix('.key')} and {folder / 'ca.pem'}.")

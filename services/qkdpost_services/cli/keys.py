@@ -1,14 +1,14 @@
-import os
 from pathlib import Path
 
 import click
 
 from qkdpost import InputError
-from qkdpost.formats.key_file import private_file
 from qkdpost_services.cli.options import FILE, json_option, whole
 from qkdpost_services.cli.sites import site_option
 from qkdpost_services.console.extras import require_extra
-from qkdpost_services.console.terminal import print_json
+from qkdpost_services.console.pacing import deaf_to_signals
+from qkdpost_services.console.terminal import note, print_json
+from qkdpost_services.storage.outputs import new_key_file
 from qkdpost_services.storage.site.database import SiteDatabase
 from qkdpost_services.storage.site.stock import Stock
 
@@ -30,9 +30,13 @@ def command(
         raise click.UsageError("--out goes with --take or --id, and they need it")
     if take and take % 8:
         raise InputError(f"--take {take}: must be a multiple of 8, since a key is whole bytes")
-    with SiteDatabase(site) as database:
+    with SiteDatabase(site) as database, deaf_to_signals():
         facts, text = _hand_out(database, take, key_id or "", out) if out else _stock(database)
-    print_json(facts) if as_json else click.echo(text)
+        try:
+            print_json(facts) if as_json else click.echo(text)
+        except OSError:
+            note(text)  # without its id, a key is of no use
+            raise
 
 
 def _stock(database: SiteDatabase) -> tuple[dict[str, object], str]:
@@ -62,16 +66,8 @@ def _hand_out(
     database: SiteDatabase, bits: int | None, key_id: str, out: Path
 ) -> tuple[dict[str, object], str]:
     stock, own, peer = Stock(database), database.settings.side, database.settings.peer
-    if out.exists() and out.stat().st_size:
-        raise InputError(f"{out}: already exists, and a key replaces nothing. Name a new file")
     size = min(bits, stock.available_bits()) // 8 if bits else stock.size_of(key_id, peer, own)
-    with private_file(out) as file:
-        # The room is claimed first, so that a full disk does not cost the key.
-        file.write(bytes(size))
-        file.flush()
-        os.fsync(file.fileno())
+    with new_key_file(out, size) as file:
         [key] = stock.take(1, bits, own, peer) if bits else stock.fetch([key_id], peer, own)
-        file.seek(0)
         file.write(key.secret)
-        file.truncate()
     return {"key_ID": key.id, "bits": 8 * len(key.secret)}, key.id

@@ -1,11 +1,12 @@
 import asyncio
+import re
 from pathlib import Path
 
 import click
 
 from qkdpost_services.cli.options import FILE
 from qkdpost_services.cli.sites import log_json_option, site_option
-from qkdpost_services.delivery.server import serve
+from qkdpost_services.delivery.server import PATIENCE_SECONDS, serve
 from qkdpost_services.service.journal import make_logger
 from qkdpost_services.storage.site.database import SiteDatabase
 from qkdpost_services.transport.listener import listen
@@ -46,11 +47,14 @@ def command(
         raise click.UsageError("--ca needs --sae for each client: that CA may vouch for others too")
     if key and not cert:
         raise click.UsageError("--key goes with --cert")
-    with SiteDatabase(site) as database:
+    with SiteDatabase(site, PATIENCE_SECONDS) as database:
         own = site / "tls"
         tls = server_context(
             cert or own / "kme.pem", key or cert or own / "kme.key", ca or own / "ca.pem"
         )
         with listen(address, insecure=True, flag="--listen")[0] as listener:
             log = make_logger(as_json=log_json)
-            asyncio.run(serve(database, listener, tls, log, saes, peer_saes))
+            listed = (
+                re.split(" *, *", ",".join(given)) if given else [] for given in (saes, peer_saes)
+            )
+            asyncio.run(serve(database, listener, tls, log, *listed))

@@ -81,14 +81,11 @@ class TwoSiteDemo:
         alice, bob = self.folders
         with SiteDatabase(alice) as ours, SiteDatabase(bob) as theirs:
             bits = 0
-            # A stop may find Bob a step ahead, with a key that Alice has yet to store.
             for side in "alice", "bob":
-                for one, other in zip(
-                    Stock(ours).held(side), Stock(theirs).held(side), strict=False
-                ):
-                    if one != other:
-                        raise QkdpostError("the two sites hold different keys: please report this")
-                    bits += 8 * len(one[1])
+                # A stop may find Bob a step ahead, with a key that Alice has yet to store.
+                if not Stock(theirs).held(side).startswith(half := Stock(ours).held(side)):
+                    raise QkdpostError("the two sites hold different keys: please report this")
+                bits += 8 * len(half)
         return bits
 
     def _start(self, context: Any, run: Callable[[], None]) -> None:

@@ -4,6 +4,7 @@ import base64
 import json
 import re
 from collections.abc import Collection, Mapping
+from functools import partial
 from http import HTTPStatus
 from typing import Any
 from urllib.parse import unquote
@@ -31,7 +32,7 @@ class Routes:
         saes: Collection[str],
         peer_saes: Collection[str],
     ) -> None:
-        self._settings, self._stock, self._journal = database.settings, Stock(database), journal
+        self._database, self._settings, self._journal = database, database.settings, journal
         self._saes, self._peer_saes = saes, peer_saes
 
     async def answer(self, request: Request) -> Response:
@@ -61,13 +62,14 @@ class Routes:
         if request.method not in ("GET", "POST"):
             raise Refusal("use GET or POST", status=HTTPStatus.METHOD_NOT_ALLOWED)
         other, fields = unquote(route[1]), requests.fields_of(query, request.body)
+        stock = Stock(self._database, partial(_check_presence, request))
         if route[2] == "dec_keys":
-            keys = self._stock.fetch(requests.key_ids(fields), other, caller)
+            keys = stock.fetch(requests.key_ids(fields), other, caller)
             return self._container(keys, other, caller, "fetched")
-        self._check_slave(other)
+        self._check_slave(other, caller)
         if route[2] == "status":
             return self._status(caller, other)
-        keys = self._stock.take(*requests.new_keys(fields), caller, other)
+        keys = stock.take(*requests.new_keys(fields), caller, other)
         return self._container(keys, caller, other, "taken")
 
     def _caller(self, certificate: Mapping[str, Any] | None) -> str:
@@ -86,8 +88,8 @@ class Routes:
             sae in self._saes if self._saes else sae not in (self._settings.peer, *self._peer_saes)
         )
 
-    def _check_slave(self, slave: str) -> None:
-        ours = slave == self._settings.side or slave in self._saes
+    def _check_slave(self, slave: str, master: str) -> None:
+        ours = slave in (master, self._settings.side, *self._saes)
         if not (slave in self._peer_saes if self._peer_saes else slave.isprintable() and not ours):
             raise Refusal(
                 f"slave_SAE_ID {show(slave)} is no SAE of the other site",
@@ -102,7 +104,7 @@ class Routes:
             "master_SAE_ID": master,
             "slave_SAE_ID": slave,
             "key_size": KEY_SIZE,
-            "stored_key_count": self._stock.available_bits() // KEY_SIZE,
+            "stored_key_count": Stock(self._database).available_bits() // KEY_SIZE,
             "max_key_count": settings.cap_bits // KEY_SIZE,
             "max_key_per_request": requests.MAX_KEYS,
             "max_key_size": requests.MAX_KEY_SIZE,
@@ -117,6 +119,11 @@ class Routes:
         )
         encoded = [{"key_ID": key.id, "key": base64.b64encode(key.secret).decode()} for key in keys]
         return {"keys": encoded}
+
+
+def _check_presence(request: Request) -> None:
+    if request.client_has_left():
+        raise Refusal("the client has stopped sending, so it may not hear the answer")
 
 
 def complaint(status: HTTPStatus, text: str) -> Response:

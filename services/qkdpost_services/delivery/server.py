@@ -25,8 +25,9 @@ LIMITS = Limits(
     seconds_when_full=5,
     clients=256,
 )
+PATIENCE_SECONDS = 3
+"""For the database, during which nobody else is served."""
 _EXPIRY_SECONDS = 3600
-_LAST_REPLIES_SECONDS = 2
 
 
 async def serve(
@@ -58,7 +59,7 @@ async def serve(
         await stop.wait()
         for task in tasks:
             task.cancel()
-    await server.finish(_LAST_REPLIES_SECONDS)
+    await server.finish()
     log.info("stopped")
 
 

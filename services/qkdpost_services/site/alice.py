@@ -52,6 +52,8 @@ def run_alice(
         sent: Sent
         if isinstance(pattern, str | os.PathLike):
             sent = stack.enter_context(Pattern(pattern, config.link, repeats=repeating))
+        elif repeating:
+            raise InputError("repeating goes with a pattern in a file")
         else:
             sent = AskedPattern(pattern, config.link)
         alice, journal = Alice(StoredMemory(database), config, sent, growing=follow), Journal(log)

@@ -60,8 +60,10 @@ class Bench:
                 after_each()
         except InputError:
             bob.finish(flush=False)
+            after_each()
             raise
         bob.finish(flush=flush)
+        after_each()
 
     def _top_up(self) -> None:
         for pools in zip(self.alice.pools, self.bob.pools, strict=True):
@@ -99,15 +101,14 @@ def distill(
             harvest.key_bytes = outputs[0].tell()
             for result in results:
                 _add(harvest, result)
-                on_block(result)
             bench.alice.books.forget(harvest.blocks)
+            for result in results:
+                on_block(result)
 
         try:
             bench.count(source, collect, flush=flush)
-        except (InputError, KeyboardInterrupt) as failure:
+        except (InputError, KeyboardInterrupt, BrokenPipeError) as failure:
             harvest.failure = failure
-        if not isinstance(harvest.failure, KeyboardInterrupt):
-            collect()
     block = bench.bob.books.engine.open_block
     harvest.unfinished_bits = block.key_detections if block else 0
     return harvest

@@ -85,11 +85,10 @@ def run_bob(
 
 def _talk(bob: Bob, line: ZmqLine, reader: Reader, *, flush: bool) -> None:
     try:
-        bob.resume()
         _count(bob, line, reader)
         bob.finish(flush=flush)
         line.patience = opening.END_WAIT_SECONDS
-        bob.end(reader.source.stream if reader.source else None, reader.bookmark)
+        bob.end(reader.bookmark)
     except WrongPair as error:
         raise InputError(str(error)) from None
     except StorageError:
@@ -97,7 +96,7 @@ def _talk(bob: Bob, line: ZmqLine, reader: Reader, *, flush: bool) -> None:
     except (QkdpostError, OSError) as error:
         line.patience = opening.END_WAIT_SECONDS if bob.greeted else 0
         with suppress(Gone, InputError, EmptyPool):  # what was good before the fault still counts
-            if bob.greeted:
+            if bob.greeted and bob.stream:
                 bob.finish(flush=False, for_good=False)
         line.tick()
         _say_bye(bob, line, error)
@@ -112,7 +111,7 @@ def _count(bob: Bob, line: ZmqLine, reader: Reader) -> None:
         line.look()
         if line.present and not bob.greeted:
             bob.greet()
-        if not bob.books.waiting:
+        if not (bob.books.waiting and bob.stream):
             reader.work(_BEAT_SECONDS)
             piled_up = reader.jobs
         elif piled_up and not bob.wave_is_full:

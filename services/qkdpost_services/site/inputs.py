@@ -41,7 +41,7 @@ class BobsInput:
         with ExitStack() as stack:
             if self.detections is not None:
                 yield DetectionSource(
-                    self._detections(self.detections, stack, stopped), self.stream
+                    self._detections(self.detections, stack, stopped, tell), self.stream
                 )
                 return
             reader: TagReader
@@ -62,12 +62,18 @@ class BobsInput:
             for warning in reader.warnings:
                 tell(f"Warning: {reader.source.name}: {warning}")
 
-    def _detections(self, given: Given, stack: ExitStack, stopped: Callable[[], bool]) -> Chunks:
+    def _detections(
+        self,
+        given: Given,
+        stack: ExitStack,
+        stopped: Callable[[], bool],
+        tell: Callable[[str], object],
+    ) -> Chunks:
         if not isinstance(given, str | os.PathLike):
             return from_arrays(_until(stopped, given), "the detections")
         if not is_array_file(given):
             file = stack.enter_context(live_file(Path(given), follow=self.follow, stopped=stopped))
-            return from_table(file, file.name)
+            return from_table(file, file.name, tell)
         if self.follow:
             raise InputError(f"{given}: a .npy file cannot be followed. Write a table, or a pipe")
         return from_npy(given)

@@ -50,6 +50,7 @@ class ZmqLine:
         self._nonce = secrets.randbits(62)
         self._pinged_at, self._heard_at = 0.0, time.monotonic()
         self._silences = self._strangers = 0
+        self._missed_at = self._heard_at + SILENT_SECONDS
         self._ever_heard, self._pausing_for, self._paused = False, "", 0.0
         try:
             self._connect()
@@ -107,6 +108,9 @@ class ZmqLine:
                 self._quiet_since = now
             self._nonce, self._pinged_at = self._nonce + 1, now
             self._send(self._nonce, PING + detections.to_bytes(7))
+        if self._missed_at < time.monotonic() and not self._ever_heard:
+            self._missed_at = math.inf
+            self._journal.warn("Alice is not there", f"Bob goes on calling {self._address}.")
         ready = dict(self._poller.poll(math.ceil(1000 * seconds)))
         if self._socket in ready and (frames := receive(self._socket, keep=1)):
             self._heard_at = self._quiet_since = time.monotonic()
@@ -138,7 +142,8 @@ class ZmqLine:
         # A new socket, since libzmq gives up after some faults, and would send what is stale.
         self._disconnect()
         if not (shook_hands or self._ever_heard):
-            self._strangers = self._strangers + 1 if self._someone_listens() else 0
+            # A tunnel with nobody behind it hangs up too.
+            self._strangers = self._strangers + 1 if addresses.speaks_zeromq(self._address) else 0
         if self._strangers >= _FAILED_HANDSHAKES:
             self._connect()
             raise WrongPair(
@@ -148,16 +153,6 @@ class ZmqLine:
             )
         time.sleep(_BEAT_SECONDS)
         self._connect()
-
-    def _someone_listens(self) -> bool:
-        """A tunnel with nobody behind it also hangs up, but does not first speak ZeroMQ."""
-        with addresses.new_socket(self._context, zmq.DEALER) as plain:
-            spoke = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_SUCCEEDED
-            with plain.get_monitor_socket(spoke | zmq.EVENT_DISCONNECTED) as events:
-                addresses.connect(plain, self._address)
-                found = events.poll(2000) and recv_monitor_message(events)["event"] & spoke
-                plain.disable_monitor()
-        return bool(found)
 
     def _lose(self, event: str) -> None:
         if self.present:

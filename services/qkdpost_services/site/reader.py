@@ -33,7 +33,6 @@ class Reader:
         self._bob, self._open = bob, source
         self._jobs: deque[tuple[Callable[[], None], int]] = deque()
         self._change, self._queued = threading.Condition(), 0
-        self.source: Source | None = None
         self.bookmark: Bookmark | None = None
         self.detections, self.ended, self.abandoned = 0, False, False
         threading.Thread(target=self._read, name="reader", daemon=True).start()
@@ -60,10 +59,10 @@ class Reader:
     def _read(self) -> None:
         try:
             try:
-                with self._open(lambda: self.abandoned) as self.source:
-                    for stretch in self.source.stretches(self._bob, self._ask):
+                with self._open(lambda: self.abandoned) as source:
+                    for stretch in source.stretches(self._bob, self._ask):
                         self._queue_stretch(stretch)
-                    self.bookmark = self.source.bookmark()
+                    self.bookmark = source.bookmark()
                 self._queue(lambda: setattr(self, "ended", True))
             except Exception as error:
                 failed: Future[None] = Future()

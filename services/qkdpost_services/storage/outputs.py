@@ -1,12 +1,16 @@
 """Writing a command's output files without harming the user's others."""
 
 import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import combinations
 from pathlib import Path
+from typing import BinaryIO
 
 from qkdpost import InputError
 from qkdpost.formats.keepsakes import check_replaceable
 from qkdpost.formats.key_file import private_file
+from qkdpost_services.storage.locks import lock
 
 
 def check_distinct(*paths: Path | None) -> None:
@@ -31,3 +35,36 @@ def write_whole(path: Path, content: bytes) -> None:
     with private_file(path, maker="document") as file:
         file.write(content)
     path.chmod(mode)
+
+
+@contextmanager
+def new_key_file(path: Path, size: int) -> Iterator[BinaryIO]:
+    """For a key that can be had only once: its name and its room are made sure of beforehand."""
+    check_replaceable(path)
+    with suppress(OSError):
+        if str(path) == "-" or os.path.samestat(path.stat(), os.fstat(1)):
+            raise InputError(f"{path}: a key goes into a file, and its id to standard output")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: the folder {path.parent} does not exist")
+    with ExitStack() as stack:
+        is_new = not os.path.lexists(path)
+        handle = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+        stack.callback(os.close, handle)
+        lock(handle, path, "Name another file.")
+        if path.stat().st_size:
+            raise InputError(f"{path}: already exists, and a key replaces nothing. Name a new file")
+        path.chmod(0o600)  # which fails for another user's file, as replacing it could
+        if os.name != "posix":  # Windows replaces no file that is open
+            stack.close()
+        try:
+            with private_file(path) as file:
+                file.write(bytes(size))
+                file.flush()
+                os.fsync(file.fileno())
+                file.seek(0)
+                yield file
+                file.truncate()
+        except BaseException:
+            if is_new:
+                path.unlink(missing_ok=True)
+            raise

@@ -4,6 +4,7 @@ import ipaddress
 import os
 import socket as sockets
 import stat
+from contextlib import ExitStack, suppress
 from typing import cast
 
 import zmq
@@ -76,6 +77,20 @@ def new_socket(context: zmq.Context[Socket], kind: int) -> Socket:
     # Not ZeroMQ's own heartbeats: they cut healthy links under back-pressure.
     socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 30, 5
     return socket
+
+
+def speaks_zeromq(address: str) -> bool:
+    """Whether what listens there greets as ZeroMQ does, whatever its keys."""
+    transport, _, place = address.partition("://")
+    host, _, port = place.rpartition(":")
+    with suppress(OSError, ValueError), ExitStack() as stack:
+        if transport == "ipc":
+            (probe := stack.enter_context(sockets.socket(sockets.AF_UNIX))).settimeout(2)
+            probe.connect(place)
+        else:
+            probe = stack.enter_context(sockets.create_connection((host.strip("[]"), int(port)), 2))
+        return probe.recv(1) == b"\xff"
+    return False
 
 
 def has_input(socket: Socket) -> bool:

@@ -4,12 +4,14 @@ Tornado speaks the protocol. This module decides who gets a connection, and for 
 """
 
 import asyncio
+import select
 import socket
 import ssl
 import time
 import traceback
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import closing, suppress
+from functools import partial
 from http import HTTPStatus
 from typing import NamedTuple
 from urllib.parse import urlsplit
@@ -44,6 +46,7 @@ class Request(NamedTuple):
     body: bytes
     certificate: Mapping[str, object] | None
     """The client's, as `ssl.SSLSocket.getpeercert` gives it."""
+    client_has_left: Callable[[], bool] = lambda: False
 
 
 class Response(NamedTuple):
@@ -80,6 +83,7 @@ class HttpServer:
             max_body_size=_BODY_PATIENCE * limits.body_bytes,
         )
         self._opened_at: dict[asyncio.Task[None], float] = {}
+        self._replying: set[asyncio.Task[object]] = set()
         self._has_failed = False
 
     async def serve(self, listener: socket.socket) -> None:
@@ -93,10 +97,10 @@ class HttpServer:
                 task.add_done_callback(self._opened_at.pop)
             await asyncio.sleep(0)
 
-    async def finish(self, seconds: float) -> None:
+    async def finish(self) -> None:
         """After `serve`, let the replies that are under way go out."""
-        if self._opened_at:
-            await asyncio.wait(self._opened_at, timeout=seconds)
+        while self._replying:
+            await asyncio.wait(self._replying)
 
     async def _make_room(self) -> None:
         """The oldest connection gives way, so that stalled ones cannot lock the others out."""
@@ -154,8 +158,12 @@ class HttpServer:
 
     async def _reply(self, connection: HTTP1Connection, message: "_Message") -> None:
         peer = connection.stream.socket
-        certificate = peer.getpeercert() if isinstance(peer, ssl.SSLSocket) else None
-        status, content_type, body = await self._respond(message, certificate)
+        if peer is None:
+            return  # the client has left
+        if task := asyncio.current_task():
+            self._replying.add(task)
+            task.add_done_callback(self._replying.discard)
+        status, content_type, body = await self._respond(message, peer)
         headers = httputil.HTTPHeaders(self._headers)
         headers["Date"] = httputil.format_timestamp(time.time())
         headers["Content-Type"], headers["Content-Length"] = content_type, str(len(body))
@@ -165,11 +173,10 @@ class HttpServer:
             connection.stream = _LentStream(peer)
         with suppress(OSError), closing(connection.stream) as stream:
             connection.write_headers(start, headers, None if message.method == "HEAD" else body)
-            await stream.write(b"")  # done when all before it has been sent
+            # Done when all before it has been sent. Tornado's future must not be cancelled.
+            await asyncio.shield(stream.write(b""))
 
-    async def _respond(
-        self, message: "_Message", certificate: Mapping[str, object] | None
-    ) -> Response:
+    async def _respond(self, message: "_Message", peer: socket.socket) -> Response:
         if message.head_bytes > self._limits.head_bytes:
             rule = f"A request may take {self._limits.head_bytes:,} bytes."
             return self._complaint(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE, rule)
@@ -182,7 +189,9 @@ class HttpServer:
             target, host = message.address()
         except ValueError:
             return self._complaint(HTTPStatus.BAD_REQUEST, "Send a path, and one Host header.")
-        request = Request(message.method, target, host, bytes(message.body), certificate)
+        certificate = peer.getpeercert() if isinstance(peer, ssl.SSLSocket) else None
+        body, has_left = bytes(message.body), partial(_has_hung_up, peer)
+        request = Request(message.method, target, host, body, certificate, has_left)
         try:
             return await self._answer(request)
         except Exception:
@@ -190,6 +199,14 @@ class HttpServer:
                 traceback.print_exc()
             self._has_failed = True
             return self._complaint(HTTPStatus.INTERNAL_SERVER_ERROR, "See the service's log.")
+
+
+def _has_hung_up(peer: socket.socket) -> bool:
+    if peer.fileno() < 0:
+        return True
+    watch = select.poll()
+    watch.register(peer, getattr(select, "POLLRDHUP", 0))
+    return bool(watch.poll(0))
 
 
 class _LentStream(IOStream):

@@ -1,6 +1,7 @@
 """The server's side of a TLS handshake, and why one fails in words that say what to do."""
 
 import asyncio
+import os
 import socket
 import ssl
 from contextlib import suppress
@@ -19,10 +20,15 @@ _CAUSES = {
     "WRONG_VERSION_NUMBER": "the client does not speak TLS",
     "UNSUPPORTED_PROTOCOL": "the client's TLS is older than 1.2",
     "NO_SHARED_CIPHER": f"the client has no cipher that suits {_OURS}",
-    "TLSV1_ALERT_UNKNOWN_CA": f"the client does not trust the CA of {_OURS}: give curl --cacert",
-    "SSLV3_ALERT_CERTIFICATE_EXPIRED": f"the client finds {_OURS} expired: check both clocks",
+    "TLSV1_ALERT_UNKNOWN_CA": f"the client does not trust the CA of {_OURS}: "
+    "give curl --cacert, and put any intermediate into the server's --cert",
+    "SSLV3_ALERT_CERTIFICATE_EXPIRED": f"by the client's clock, {_OURS} has expired",
     "SSLV3_ALERT_BAD_CERTIFICATE": _REJECTED,
     "SSLV3_ALERT_CERTIFICATE_UNKNOWN": _REJECTED,
+}
+_UNFIT = {
+    **dict.fromkeys(["KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED"], "do not belong together"),
+    **dict.fromkeys(["EE_KEY_TOO_SMALL", "CA_KEY_TOO_SMALL", "CA_MD_TOO_WEAK"], "are too weak"),
 }
 _UNKNOWN_ISSUER = 2, 7, 18, 19, 20, 21
 """OpenSSL's codes."""
@@ -38,6 +44,8 @@ def server_context(certificate: Path, key: Path, authority: Path) -> ssl.SSLCont
     for path in certificate, key, authority:
         if not path.is_file():
             raise InputError(f"{path}: there is no such file")
+        if not os.access(path, os.R_OK):
+            raise InputError(f"{path}: this user may not read it")
 
     def no_password() -> str:
         raise InputError(
@@ -47,9 +55,9 @@ def server_context(certificate: Path, key: Path, authority: Path) -> ssl.SSLCont
     try:
         context.load_cert_chain(certificate, key, no_password)
     except ssl.SSLError as error:
-        mismatch = error.reason in ("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED")
-        why = "do not belong together" if mismatch else "must be a certificate and its key, as PEM"
-        raise InputError(f"{certificate} and {key}: {why}") from None
+        files = f"{certificate} and {key}" if key != certificate else f"{key}, with no --key"
+        why = _UNFIT.get(error.reason, "must be a certificate and its key, as PEM")
+        raise InputError(f"{files}: {why}") from None
     try:
         context.load_verify_locations(authority)
     except ssl.SSLError:
@@ -88,10 +96,10 @@ def cause(error: OSError) -> str:
     if isinstance(error, ssl.SSLCertVerificationError):
         if error.verify_code in _UNKNOWN_ISSUER:
             return (
-                f"the client's certificate is from another CA ({error.verify_message}). Each site "
-                "has its own: use this site's tls/sae.pem, or see `qkdpost certify`"
+                f"the client's certificate is from another CA ({error.verify_message}). It needs "
+                "one from this site's, or from that of --ca, and must send any intermediate too"
             )
-        return f"the client's certificate is refused: {error.verify_message}"
+        return f"the client's certificate, or its CA's, is refused: {error.verify_message}"
     reason = getattr(error, "reason", None)
     if isinstance(error, ssl.SSLEOFError) or not reason:
         return HUNG_UP

@@ -2,8 +2,10 @@
 
 import datetime
 import ipaddress
+import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from cryptography import x509
@@ -13,7 +15,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from qkdpost import InputError
 from qkdpost.errors import show
-from qkdpost.formats.key_file import private_file
+from qkdpost.formats.key_file import private_file, sync_folder
 
 AUTHORITY, SERVER, FIRST_CLIENT = "ca", "kme", "sae"
 LOOPBACK = "localhost", "127.0.0.1", "::1"
@@ -35,8 +37,18 @@ def make_authority(folder: Path, name: str) -> None:
 
 
 def make_server(folder: Path, name: str, hosts: Iterable[str]) -> Path:
-    names = x509.SubjectAlternativeName(dict.fromkeys(map(host_name, [*LOOPBACK, *hosts])))
+    """It keeps the names of the one before."""
+    hosts = *LOOPBACK, *server_names(folder), *hosts
+    names = x509.SubjectAlternativeName(dict.fromkeys(map(host_name, hosts)))
     return _issue(folder, SERVER, name, [*_leaf(ExtendedKeyUsageOID.SERVER_AUTH), (names, False)])
+
+
+def server_names(folder: Path) -> list[str]:
+    with suppress(OSError, ValueError, x509.ExtensionNotFound):
+        certificate = x509.load_pem_x509_certificate((folder / f"{SERVER}.pem").read_bytes())
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
+        return [str(name.value) for name in names.value]
+    return []
 
 
 def make_client(folder: Path, sae: str, file: str) -> Path:
@@ -73,7 +85,8 @@ def _leaf(usage: x509.ObjectIdentifier) -> list[Extension]:
 
 
 def _issue(folder: Path, file: str, name: str, extensions: list[Extension]) -> Path:
-    key = signer = ec.generate_private_key(ec.SECP256R1())
+    # A renewal keeps its key, so that only one file changes.
+    key = signer = _key(folder / f"{file}.key") or ec.generate_private_key(ec.SECP256R1())
     subject = issuer = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
     allowed = {"key_cert_sign", "crl_sign"}
     if file != AUTHORITY:
@@ -100,23 +113,32 @@ def _issue(folder: Path, file: str, name: str, extensions: list[Extension]) -> P
         ("key", key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)),
         ("pem", builder.sign(signer, hashes.SHA256()).public_bytes(pem)),
     ):
-        (path := folder / f"{file}.{ending}").unlink(missing_ok=True)
-        with private_file(path) as output:
-            output.write(content)
+        _replace(path := folder / f"{file}.{ending}", content)
     return path
 
 
+def _replace(path: Path, content: bytes) -> None:
+    (draft := path.with_name(f"{path.name}.new")).unlink(missing_ok=True)
+    with private_file(draft) as output:
+        output.write(content)
+    if os.name == "posix" and not os.geteuid():  # the server runs as the folder's owner
+        os.chown(draft, path.parent.stat().st_uid, path.parent.stat().st_gid)
+    draft.replace(path)
+    sync_folder(path.parent)
+
+
+def _key(path: Path) -> ec.EllipticCurvePrivateKey | None:
+    with suppress(OSError, ValueError, TypeError):
+        key = serialization.load_pem_private_key(path.read_bytes(), None)
+        return key if isinstance(key, ec.EllipticCurvePrivateKey) else None
+    return None
+
+
 def _authority(folder: Path) -> tuple[ec.EllipticCurvePrivateKey, x509.Name]:
-    try:
-        key = serialization.load_pem_private_key((folder / "ca.key").read_bytes(), None)
+    with suppress(OSError, ValueError):
         certificate = x509.load_pem_x509_certificate((folder / "ca.pem").read_bytes())
-        if (
-            isinstance(key, ec.EllipticCurvePrivateKey)
-            and key.public_key() == certificate.public_key()
-        ):
+        if (key := _key(folder / "ca.key")) and key.public_key() == certificate.public_key():
             return key, certificate.subject
-    except (OSError, ValueError, TypeError):
-        pass
     raise InputError(
         f"{folder}: ca.pem and ca.key are not the authority that `qkdpost pair` made. If you have "
         "a CA of your own, let it issue the certificate"

@@ -19,17 +19,19 @@ NAME = "site.db"
 VERSION = 1
 _APPLICATION_ID = 0x514B5354
 _PATIENCE_SECONDS = 30
+PAGE_BYTES = 4096
+"""SQLite moves the start of a row between pages, and leaves copies that it never erases. What lies
+beyond a page's worth stays where it is, and is overwritten. So that much comes before any secret.
+"""
 
 _SCHEMA = """
 CREATE TABLE settings (value BLOB NOT NULL);
-CREATE TABLE memory (name TEXT PRIMARY KEY, value BLOB NOT NULL);
-CREATE TABLE halves (
-    side TEXT PRIMARY KEY, offered INTEGER NOT NULL, confirmed INTEGER NOT NULL
-);
+CREATE TABLE memory (name TEXT PRIMARY KEY, padding BLOB NOT NULL, value BLOB NOT NULL);
+CREATE TABLE halves (side TEXT PRIMARY KEY, first INTEGER, confirmed INTEGER, offered INTEGER);
 CREATE TABLE stock (
-    side TEXT, start INTEGER, made_at REAL NOT NULL, bytes BLOB NOT NULL, PRIMARY KEY (side, start)
+    side TEXT, start INTEGER, made_at REAL, used BLOB, bytes BLOB, PRIMARY KEY (side, start)
 );
-INSERT INTO halves VALUES ('alice', 0, 0), ('bob', 0, 0);
+INSERT INTO halves VALUES ('alice', 0, 0, 0), ('bob', 0, 0, 0);
 """
 
 
@@ -56,9 +58,9 @@ class SiteSettings:
 
 
 class SiteDatabase:
-    """Several processes may have it open. Use it as a context manager."""
+    """Several processes may have it open, and each waits `patience` seconds for the others."""
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    def __init__(self, folder: str | os.PathLike[str], patience: float = _PATIENCE_SECONDS) -> None:
         self.folder, self.path = Path(folder), Path(folder, NAME)
         if not self.path.is_file():
             inner = [side for side in ("alice", "bob") if Path(folder, side, NAME).is_file()]
@@ -66,7 +68,7 @@ class SiteDatabase:
             cure = f"name {cure}" if cure else "`qkdpost pair` makes one for each site"
             raise InputError(f"{folder}: is no site's folder, since it has no {NAME}: {cure}")
         _make_private(self.folder)
-        self.db = _connect(self.path)
+        self.db = open_database(self.path, "mode=rw", patience=patience)
         self._identity = Identity(self.path)
         try:
             self.settings = self._read_settings()
@@ -77,13 +79,13 @@ class SiteDatabase:
     @classmethod
     def create(cls, folder: Path, settings: SiteSettings) -> Self:
         (path := folder / NAME).touch(0o600, exist_ok=False)
-        db = _connect(path)
+        db = open_database(path, "mode=rw", patience=0)
         try:
             with _explained(path):
                 marks = (
                     f"PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {VERSION}"
                 )
-                db.executescript(f"BEGIN; {marks}; {_SCHEMA}")
+                db.executescript(f"PRAGMA page_size = {PAGE_BYTES}; BEGIN; {marks}; {_SCHEMA}")
                 db.execute("INSERT INTO settings VALUES (?)", [msgpack.packb(asdict(settings))])
                 db.execute("COMMIT")
         finally:
@@ -105,7 +107,7 @@ class SiteDatabase:
     def changing(self) -> Iterator[sqlite3.Connection]:
         """All of it is on disk afterwards, or none of it is."""
         with _explained(self.path):
-            self.db.execute("BEGIN IMMEDIATE")
+            self.db.execute("BEGIN EXCLUSIVE")  # so that all waiting comes first
             try:
                 yield self.db
                 self._identity.check()
@@ -130,10 +132,6 @@ class SiteDatabase:
             )
             [[saved]] = db.execute("SELECT value FROM settings")
         return SiteSettings(**msgpack.unpackb(saved))
-
-
-def _connect(path: Path) -> sqlite3.Connection:
-    return open_database(path, "mode=rw", patience=_PATIENCE_SECONDS)
 
 
 @contextmanager

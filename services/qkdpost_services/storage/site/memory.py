@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from qkdpost.protocol.memory import Deed, Memory
-from qkdpost_services.storage.site.database import SiteDatabase
+from qkdpost.protocol.memory import HOLD_KEY_BITS, Deed, Memory
+from qkdpost_services.storage.site.database import PAGE_BYTES, SiteDatabase
 from qkdpost_services.storage.site.stock import Stock
 
 
@@ -18,9 +18,13 @@ class StoredMemory(Memory):
         return rows[0][0] if rows else None
 
     def _write(self, changes: dict[str, bytes | None], deeds: Iterable[Deed]) -> None:
-        kept = [change for change in changes.items() if change[1] is not None]
+        kept = [
+            (name, PAGE_BYTES * name.startswith(HOLD_KEY_BITS), data)
+            for name, data in changes.items()
+            if data is not None
+        ]
         dropped = [[name] for name, data in changes.items() if data is None]
         with self._database.changing() as db:
             db.executemany("DELETE FROM memory WHERE name = ?", dropped)
-            db.executemany("INSERT OR REPLACE INTO memory VALUES (?, ?)", kept)
+            db.executemany("INSERT OR REPLACE INTO memory VALUES (?, zeroblob(?), ?)", kept)
             self._stock.apply(db, deeds)
