@@ -61,6 +61,7 @@ def main() -> None:
         plot = [scripts / "qkdpost", "sweep", "distance", "--plot", "rate.png"]
         refusal = subprocess.run(plot, cwd=folder, capture_output=True, text=True).stderr
         check("[plot]" in refusal, f"without the plot extra, it says: {refusal}")
+        subprocess.run([scripts / "python", "-c", "from qkdpost_services import *"], check=True)
         pair = [scripts / "qkdpost", "pair", "--out", "link"]
         refusal = subprocess.run(pair, cwd=folder, capture_output=True, text=True).stderr
         check("[keys]" in refusal, f"without the keys extra, it says: {refusal}")

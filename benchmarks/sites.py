@@ -1,9 +1,10 @@
-"""Cascade, the two sites from tags to stored key, and key delivery. It needs Linux and two cores."""
+"""Cascade, two sites from tags to stored key, and key delivery. It needs Linux and two cores."""
 
 import json
 import math
 import multiprocessing
 import os
+import select
 import shutil
 import socket
 import ssl
@@ -26,7 +27,9 @@ from qkdpost import Config
 from qkdpost.protocol.alice import Alice
 from qkdpost.protocol.bob import Bob
 from qkdpost.protocol.sources import TagSource
+from qkdpost.reconciliation import verification
 from qkdpost.reconciliation.cascade import CASCADE
+from qkdpost.reconciliation.code import Corrector, Teller
 from qkdpost.sifting import Pattern
 from qkdpost.timetags import open_tags
 from qkdpost_services import run_alice, run_bob
@@ -44,44 +47,42 @@ TURNS = 3
 QKDPOST = sys.executable, "-m", "qkdpost_services"
 
 
-def _cascade(alice: np.ndarray, bob: np.ndarray, rate: float) -> None:
-    teller, corrector = CASCADE.teller(alice), CASCADE.corrector(bob, rate)
+def _talk(teller: Teller, corrector: Corrector) -> None:
     with suppress(StopIteration):
         question = next(talk := corrector.correct())
         while True:
             question = talk.send(teller.answer(question))
 
 
-def _cascade_speed(rate: float) -> Row:
+def _cascade_speed(bits: int, rate: float) -> Row:
+    """The peer works on frames of 2¹⁴ bits, however many."""
     random = np.random.default_rng(1)
-    alice = random.integers(0, 2, BITS, np.uint8)
-    bob, frames = alice ^ (random.random(BITS) < rate), BITS // 2**14
+    alice = random.integers(0, 2, bits, np.uint8)
+    bob, frames = alice ^ (random.random(bits) < rate), bits // 2**14
     ours, theirs = best_seconds(
-        partial(_cascade, alice, bob, rate), partial(run_cascade, rate, frames), rounds=9
+        lambda: _talk(CASCADE.teller(alice), CASCADE.corrector(bob, rate)),
+        partial(run_cascade, rate, frames),
     )
-    speeds = BITS / ours / 1e6, frames * 2**14 / theirs / 1e6
-    return Row(f"Cascade at {rate:.1%}, both ends", speeds[0], "Mbit/s", "qkd", speeds[1], 3)
+    speeds = bits / ours / 1e6, frames * 2**14 / theirs / 1e6
+    return Row(
+        f"Cascade on {bits:.0e} bits at {rate:.1%}", speeds[0], "Mbit/s", "qkd", speeds[1], 3
+    )
 
 
 def _leak(rate: float) -> float:
-    """Over ten blocks: parities, hashes, repairs and the wave's three tags each way."""
-    from qkdpost.reconciliation import verification
-
+    """Over five blocks: the parities, and every bit of the verification tags, repairs included."""
     random, leak, limit = np.random.default_rng(2), 0, 0.0
-    for _ in range(10):
+    for _ in range(5):
         alice = random.integers(0, 2, BITS, np.uint8)
         wrong = random.random(BITS) < rate
         teller, corrector = CASCADE.teller(alice), CASCADE.corrector(alice ^ wrong, rate)
         for attempt in range(verification.MAX_TRIES):
-            with suppress(StopIteration):
-                question = next(talk := corrector.correct())
-                while True:
-                    question = talk.send(teller.answer(question))
+            _talk(teller, corrector)
             leak += verification.hash_bits(1e-15, attempt)
             if len(corrector.errors()) == wrong.sum():
                 break
         share = wrong.mean()
-        leak += teller.leak + 6 * 128
+        leak += teller.leak
         limit -= BITS * (share * math.log2(share) + (1 - share) * math.log2(1 - share))
     return leak / limit
 
@@ -145,8 +146,6 @@ def _site(core: int, run: Callable[..., None], news) -> None:
 
 def _delay(listener: socket.socket, port: int, one_way: float) -> None:
     """A line that takes so many seconds. `select` waits by the microsecond, as asyncio does not."""
-    import select
-
     near, far = listener.accept()[0], socket.create_connection(("127.0.0.1", port))
     other, waiting = {near: far, far: near}, deque()
     for each in other:
@@ -186,13 +185,26 @@ def _two_sites(folder: Path, config: Config, round_trip: float) -> tuple[float, 
     return outcome
 
 
-def _authentication_share(folder: Path) -> float:
-    demo = [*QKDPOST, "demo", "--keys", "--json", "--blocks", "10"]
-    printed = subprocess.run(demo, capture_output=True, check=True, cwd=folder).stdout
-    blocks = list(map(json.loads, printed.splitlines()))
-    return (
-        100 * sum(b["authentication_bits"] for b in blocks) / sum(b["length_bits"] for b in blocks)
-    )
+def _resident_megabytes(parent: int) -> float:
+    """Of all its children."""
+    children = Path(f"/proc/{parent}/task/{parent}/children").read_text().split()
+    pages = sum(int(Path(f"/proc/{child}/statm").read_text().split()[1]) for child in children)
+    return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+
+def _demo() -> list[Row]:
+    command, blocks, sizes = [*QKDPOST, "demo", "--keys", "--json", "--blocks", "102"], [], []
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as demo:
+        for line in demo.stdout:
+            blocks.append(json.loads(line))
+            if len(blocks) <= 100:
+                sizes.append(_resident_megabytes(demo.pid))
+    spent, made = (sum(b[name] for b in blocks) for name in ("authentication_bits", "length_bits"))
+    early, late = max(sizes[:25]), max(sizes[75:])
+    return [
+        Row("key spent on authentication, in the demo", 100 * spent / made, "%", most_ratio=2),
+        Row("both sites' memory in blocks 76 to 100", late, "MB", "in 1 to 25", early, None, 1.1),
+    ]
 
 
 @contextmanager
@@ -233,12 +245,13 @@ def _kme(folder: Path, bits: int):
 
 
 def measure() -> list[Row]:
-    leaks = {rate: _leak(rate) for rate in (0.01, 0.015, 0.02, 0.024, 0.03, 0.04, 0.045, 0.05)}
+    leaks = {rate: _leak(rate) for rate in np.linspace(0.01, 0.05, 17)}
+    worst = max(leaks, key=leaks.get)
     rows = [
-        Row(f"the leak at {rate:.1%}", leak, "× Shannon", most_ratio=1.05)
-        for rate, leak in leaks.items()
+        Row("the least leak from 1% to 5% errors", min(leaks.values()), "× Shannon"),
+        Row(f"the largest, at {worst:.2%}", leaks[worst], "× Shannon", most_ratio=1.05),
     ]
-    rows += map(_cascade_speed, (0.01, 0.024, 0.05))
+    rows += (_cascade_speed(bits, rate) for bits in (10**6, 10**7) for rate in (0.01, 0.024, 0.05))
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         config = _record(folder)
@@ -267,12 +280,7 @@ def measure() -> list[Row]:
                 0.6,
             ),
             Row("the same with 1 ms a round trip", far, "secret Mbit/s", "loopback", near, 0.5),
-            Row(
-                "key spent on authentication, in the demo",
-                _authentication_share(folder),
-                "%",
-                most_ratio=2,
-            ),
+            *_demo(),
             Row("128 keys a request, from 1e6 bits", few, "Mbit/s", "the two sites", near, 1),
             Row("the same from 1e9 bits", many, "Mbit/s", "from 1e6 bits", few, 1),
         ]

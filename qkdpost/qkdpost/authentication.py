@@ -2,8 +2,6 @@
 
 import hmac
 
-from cryptography.hazmat.primitives.poly1305 import Poly1305
-
 KEY_BYTES = 32
 TAG_BYTES = 16
 
@@ -12,6 +10,8 @@ FORGERY_CHANCE = 8 / 2**106
 
 
 def tag(key: bytes, message: bytes) -> bytes:
+    from cryptography.hazmat.primitives.poly1305 import Poly1305  # only in the extra `keys`
+
     return Poly1305.generate_tag(key, message)
 
 

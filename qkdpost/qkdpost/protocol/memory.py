@@ -9,6 +9,8 @@ Deed = tuple[Literal["offer", "confirm", "withdraw"], bytes]
 """A key is offered to the stock. Then all that were offered are confirmed, or withdrawn."""
 HOLD_KEY_BITS = "raw/", "notes"
 """How the names start of which no trace may be left. A spent one-time key tells nothing."""
+WERE_SENT = "step", "reply"
+"""Names whose values are public."""
 
 
 class Memory:

@@ -46,6 +46,10 @@ class Pool:
         return self._extent.end - self._extent.first
 
     @property
+    def bits(self) -> int:
+        return 8 * KEY_BYTES * self.left
+
+    @property
     def full(self) -> int:
         return self._extent.full
 

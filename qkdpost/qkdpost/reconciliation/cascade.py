@@ -17,10 +17,11 @@ from qkdpost.reconciliation.frames import MAX_PASSES, SHIFT, Cuts, Frames
 
 _MOST_ODD = 0.47
 """The share of the first pass's blocks that are odd, if they hold √2 errors on average."""
+_ONE_ERROR_ODD = 0.435
 _THIRD_SIZE = 4096
 _QUIET_PASSES = 8
 """Of half a frame each. Two errors that are left escape each of them half the time."""
-_NO_CUTS = np.empty(0, np.intp)
+_NO_CUTS = np.empty(0, np.int32)
 _SPARE_PARITIES = 4096
 """Beyond two for each bit. No key is left long before that."""
 
@@ -32,7 +33,7 @@ class Teller:
     def answer(self, question: bytes) -> bytes:
         if len(question) % 4 != 1 or len(question) == 1 or question[0] >= MAX_PASSES:
             raise InputError("a question of Cascade's is malformed")
-        cuts = np.frombuffer(question, "<u4", offset=1).astype(np.intp)
+        cuts = np.frombuffer(question[1:], "<i4")
         if not self._frames.holds(cuts) or self.leak + len(cuts) > self._most:
             raise InputError("a question of Cascade's goes beyond the block")
         self.leak += len(cuts)
@@ -50,9 +51,33 @@ class _Pass:
     """Rising. The cuts before the errors that were found."""
     news: list[Cuts] = field(default_factory=list)
     """The key's bits that other passes have found wrong since."""
+    recent: Cuts = field(default_factory=_NO_CUTS.copy)
+    """More of `known`, until they are worth merging into it."""
 
-    def found_parity(self, cuts: Cuts) -> Cuts:
-        return self.found.searchsorted(cuts) & 1
+    def found_parity(self, cuts: Cuts) -> Bits:
+        parities: Bits = self.found.searchsorted(cuts).astype(np.uint8)
+        parities &= 1
+        return parities
+
+    def learn(self, cuts: Cuts) -> None:
+        self.recent = _merged(self.recent, cuts)
+        if 4 * len(self.recent) > len(self.known):
+            self.known, self.recent = _merged(self.known, self.recent), _NO_CUTS
+
+    def odd_leaves(self, cuts: Cuts) -> tuple[Cuts, Cuts]:
+        """The two ends, as in `known`, of the leaves that hold an odd number of these cuts."""
+        after = self.known.searchsorted(limits := 2 * cuts + 2)
+        starts, ends = self.known.take(after - 1), self.known.take(after)
+        if len(self.recent):
+            edged = np.concatenate([self.known[:1], self.recent, self.known[-1:]])
+            after = edged.searchsorted(limits)
+            starts, ends = (
+                np.maximum(starts, edged.take(after - 1)),
+                np.minimum(ends, edged.take(after)),
+            )
+        firsts = np.concatenate([[True], starts[1:] != starts[:-1], [True]]).nonzero()[0]
+        odd = firsts[:-1][(firsts[1:] - firsts[:-1]) & 1 == 1]
+        return starts.take(odd), ends.take(odd)
 
 
 class Corrector:
@@ -69,9 +94,7 @@ class Corrector:
     def correct(self) -> Talk:
         length = self._frames.length
         if not self._passes:
-            first = yield from self._first_pass()
-            # A larger size would leak under 1% less, in three times the round trips.
-            second = first * (4 if first >= 32 else 8)
+            second = _second_size(*(yield from self._first_pass()))
             yield from self._pass(second)
             if second < _THIRD_SIZE < length:
                 yield from self._pass(_THIRD_SIZE)
@@ -81,8 +104,8 @@ class Corrector:
             yield from self._pass(-(-length // 2))
             quiet = quiet + 1 if len(self._found) == before else 0
 
-    def _first_pass(self) -> Generator[bytes, bytes, int]:
-        """Returns its block size, which it halves until the blocks show the error rate.
+    def _first_pass(self) -> Generator[bytes, bytes, tuple[int, float]]:
+        """Returns its block size and the odd blocks' share. It halves them until that is clear.
 
         That discloses no more than starting at the last size, and the test basis may mislead.
         """
@@ -92,9 +115,9 @@ class Corrector:
         odd = np.zeros(cuts.shape, np.uint8)
         odd[:, 1:] = yield from self._ask(0, cuts[:, 1:])
         self._totals = odd[:, -1]
-        while size > 1:
-            share, blocks = np.mean(odd[:, 1:] != odd[:, :-1]), odd[:, 1:].size
-            if share <= min(_MOST_ODD, 0.5 - 2 / math.sqrt(blocks)):
+        while True:
+            share, blocks = float(np.mean(odd[:, 1:] != odd[:, :-1])), odd[:, 1:].size
+            if size == 1 or share <= min(_MOST_ODD, 0.5 - 2 / math.sqrt(blocks)):
                 break
             size //= 2
             cuts, coarse = self._grid(size), odd
@@ -102,7 +125,7 @@ class Corrector:
             odd[:, :-1:2], odd[:, -1] = coarse[:, :-1], self._totals
             odd[:, 1:-1:2] = yield from self._ask(0, cuts[:, 1:-1:2])
         yield from self._cascade(cuts, odd)
-        return size
+        return size, share
 
     def _pass(self, size: int) -> Talk:
         if len(self._passes) == MAX_PASSES:
@@ -117,14 +140,13 @@ class Corrector:
         """A row for each frame, from its start to its end."""
         frames = self._frames
         places = np.append(np.arange(0, frames.length, size), frames.length)
-        cuts: Cuts = (np.arange(frames.count)[:, None] << SHIFT) + places
-        return cuts
+        return np.array((np.arange(frames.count)[:, None] << SHIFT) + places, np.int32)
 
     def _ask(self, number: int, cuts: Cuts) -> Generator[bytes, bytes, Bits]:
         """Whether the raw keys' parities differ, up to each cut."""
         if not (count := cuts.size):
             return np.empty(cuts.shape, np.uint8)
-        answer = yield bytes([number]) + cuts.astype("<u4").tobytes()
+        answer = yield bytes([number]) + cuts.astype("<i4", copy=False).tobytes()
         if len(answer) != (count + 7) // 8:
             raise InputError("an answer of Cascade's has the wrong size")
         self.leak += count
@@ -140,21 +162,19 @@ class Corrector:
         self._passes.append(newest)
         left = odd ^ newest.found_parity(cuts)
         rows, columns = np.nonzero(left[:, 1:] != left[:, :-1])
-        yield from self._search(newest, rows * cuts.shape[1] + columns)
+        leaves = rows * cuts.shape[1] + columns
+        yield from self._search(newest, newest.known[leaves], newest.known[leaves + 1])
         while each := next((each for each in self._passes if each.news), None):
             news, each.news = np.sort(frames.to_pass(each.number, np.concatenate(each.news))), []
             each.found = _merged(each.found, news)
-            leaves = each.known.searchsorted(2 * news + 2) - 1
-            firsts = np.flatnonzero(np.append(True, leaves[1:] != leaves[:-1]))
-            hits = np.append(firsts[1:], len(leaves)) - firsts
-            yield from self._search(each, leaves[firsts[hits & 1 == 1]])
+            yield from self._search(each, *each.odd_leaves(news))
 
-    def _search(self, within: _Pass, leaves: Cuts) -> Talk:
+    def _search(self, within: _Pass, starts: Cuts, ends: Cuts) -> Talk:
         """Bisect odd leaves, each down to one error."""
-        if not len(leaves):
+        if not len(starts):
             return
-        start, end = within.known[leaves] >> 1, within.known[leaves + 1] >> 1
-        before = (within.known[leaves] & 1) ^ within.found_parity(start)
+        start, end = starts >> 1, ends >> 1
+        before = (starts & 1).astype(np.uint8) ^ within.found_parity(start)
         finds, learnt = [], []
         while True:
             if (done := end - start == 1).any():
@@ -166,12 +186,12 @@ class Corrector:
             middle = (start + end) >> 1
             odd = yield from self._ask(within.number, middle)
             learnt.append(middle << 1 | odd)
-            rightwards = within.found_parity(middle) ^ odd == before
-            start, end = np.where(rightwards, middle, start), np.where(rightwards, end, middle)
+            leftwards = within.found_parity(middle) ^ odd ^ before  # 0 or 1: `where` would branch
+            start, end = middle - leftwards * (middle - start), end - leftwards * (end - middle)
         found = np.sort(np.concatenate(finds))
         within.found = _merged(within.found, found)
         if learnt:
-            within.known = _merged(within.known, np.sort(np.concatenate(learnt)))
+            within.learn(np.sort(np.concatenate(learnt)))
         self._note(within, self._frames.to_key(within.number, found))
 
     def _note(self, finder: _Pass, bits: Cuts) -> None:
@@ -182,6 +202,13 @@ class Corrector:
         for each in self._passes:
             if each is not finder:
                 each.news.append(bits)
+
+
+def _second_size(first: int, odd_share: float) -> int:
+    """The least that keeps the leak under 1.05. Twice that saves 0.5%, in 2.5 times the trips."""
+    if first <= 16:
+        return 8 * first
+    return (2 if first >= 64 and odd_share > _ONE_ERROR_ODD else 4) * first
 
 
 def _merged(one: Cuts, other: Cuts) -> Cuts:

@@ -33,7 +33,7 @@ class Corrector(Protocol):
     def correct(self) -> Talk:
         """Call it again if verification fails. An answer that makes no sense raises InputError."""
 
-    def errors(self) -> NDArray[np.intp]:
+    def errors(self) -> NDArray[np.int32]:
         """The places of the bits that were found wrong."""
 
 

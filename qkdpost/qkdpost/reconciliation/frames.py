@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from qkdpost.reconciliation.code import Bits
 
-Cuts = NDArray[np.intp]
+Cuts = NDArray[np.int32]
 
 FRAME_BITS = 2**16
 SHIFT = 17
@@ -35,7 +35,9 @@ class Frames:
         self._tables: dict[int, NDArray[np.uint64]] = {}
 
     def holds(self, cuts: Cuts) -> bool:
-        return bool(cuts.max() >> SHIFT < self.count and (cuts & PLACE).max() <= self.length)
+        return bool(
+            cuts.view(np.uint32).max() >> SHIFT < self.count and (cuts & PLACE).max() <= self.length
+        )
 
     def parities(self, number: int, cuts: Cuts) -> Bits:
         """In the pass with this number."""
@@ -58,8 +60,8 @@ class Frames:
 
     def to_pass(self, number: int, bits: Cuts) -> Cuts:
         """The cuts of a pass that come just before these bits of the key."""
-        places, frames = np.divmod(bits, self.count)
-        return frames << SHIFT | _unshuffle(number, self.length).take(places)
+        places = bits // self.count
+        return bits - places * self.count << SHIFT | _unshuffle(number, self.length).take(places)
 
 
 @lru_cache(maxsize=32)
@@ -71,11 +73,11 @@ def shuffle(number: int, length: int) -> Cuts:
 @lru_cache(maxsize=32)
 def _whole_shuffle(number: int) -> Cuts:
     # Public, and the same for every block. numpy promises never to change RandomState's numbers.
-    return np.random.RandomState(number).permutation(FRAME_BITS).astype(np.intp)
+    return np.random.RandomState(number).permutation(FRAME_BITS).astype(np.int32)
 
 
 @lru_cache(maxsize=32)
 def _unshuffle(number: int, length: int) -> Cuts:
-    places = np.empty(length, np.intp)
+    places = np.empty(length, np.int32)
     places[shuffle(number, length)] = np.arange(length)
     return places

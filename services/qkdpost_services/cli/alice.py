@@ -6,6 +6,7 @@ from qkdpost_services.cli import sites
 from qkdpost_services.cli.options import config_option
 from qkdpost_services.console.pacing import stop_on_signal
 from qkdpost_services.service.journal import make_logger
+from qkdpost_services.site.alice import run_alice
 
 
 @click.command("alice")
@@ -21,8 +22,6 @@ def command(as_json: bool, log_json: bool, **options: Any) -> None:
 
     Either site may start first. Without --follow she exits once Bob's input has ended.
     """
-    from qkdpost_services.site.alice import run_alice
-
     with stop_on_signal(endless=True) as stopped:
         on_block, log = sites.block_printer(as_json), make_logger(as_json=log_json)
         run_alice(**options, on_block=on_block, stopped=stopped, log=log)

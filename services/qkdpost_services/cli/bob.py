@@ -8,6 +8,7 @@ from qkdpost_services.cli.options import config_option
 from qkdpost_services.cli.tags import format_option
 from qkdpost_services.console.pacing import stop_on_signal
 from qkdpost_services.service.journal import make_logger
+from qkdpost_services.site.bob import run_bob
 
 _INPUT = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
 
@@ -31,8 +32,6 @@ def command(as_json: bool, log_json: bool, **options: Any) -> None:
 
     Either site may start first. Started again with the same input, he goes on where he stopped.
     """
-    from qkdpost_services.site.bob import run_bob
-
     given = options["tags"] or options["detections"]
     with stop_on_signal(endless=options["follow"] or not (given and given.is_file())) as stopped:
         on_block, log = sites.block_printer(as_json), make_logger(as_json=log_json)

@@ -14,6 +14,7 @@ from qkdpost_services.cli.demonstration import Demonstration, demo_config
 from qkdpost_services.cli.options import json_option, whole
 from qkdpost_services.cli.sites import FOLDER
 from qkdpost_services.console.display import print_results
+from qkdpost_services.console.extras import require_extra
 from qkdpost_services.console.terminal import note
 
 _HONEST_BLOCKS = 3
@@ -81,6 +82,7 @@ def command(
 def _make_keys(
     config: Config, out: Path | None, http: str | None, as_json: bool, options: dict[str, Any]
 ) -> None:
+    require_extra("keys", "Making keys")
     from qkdpost_services.cli.two_site_demo import TwoSiteDemo
 
     with suppress(KeyboardInterrupt), TwoSiteDemo(config, out, http=http, **options) as demo:

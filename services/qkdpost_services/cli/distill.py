@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -8,11 +8,11 @@ from qkdpost.sifting import Pattern
 from qkdpost_services.cli import sites
 from qkdpost_services.cli.options import config_option, json_option
 from qkdpost_services.cli.tags import format_option, tags_argument
+from qkdpost_services.console.extras import require_extra
 from qkdpost_services.console.pacing import stop_on_signal
 from qkdpost_services.console.terminal import note
-
-if TYPE_CHECKING:
-    from qkdpost_services.site.bench import Harvest
+from qkdpost_services.site import bench
+from qkdpost_services.site.inputs import BobsInput
 
 
 @click.command("distill")
@@ -32,9 +32,7 @@ def command(
 
     It sifts, corrects, verifies and hashes every block, as two sites would.
     """
-    from qkdpost_services.site import bench
-    from qkdpost_services.site.inputs import BobsInput
-
+    require_extra("keys", "Making keys")
     bench.check_free(out)
     with (
         stop_on_signal(endless=not tags.is_file()) as stopped,
@@ -54,7 +52,7 @@ def command(
         )
 
 
-def _summary(harvest: "Harvest", out: Path) -> str:
+def _summary(harvest: bench.Harvest, out: Path) -> str:
     lines = [
         f"\n{harvest.blocks_with_key:,} of {harvest.blocks:,} blocks gave key: "
         f"{8 * harvest.key_bytes:,} secret bits, in {out / 'alice.key'} and {out / 'bob.key'}."

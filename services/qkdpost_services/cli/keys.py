@@ -3,13 +3,14 @@ from pathlib import Path
 import click
 
 from qkdpost import InputError
+from qkdpost.protocol.pool import SIDES, Pool
 from qkdpost_services.cli.options import FILE, json_option, whole
 from qkdpost_services.cli.sites import site_option
-from qkdpost_services.console.extras import require_extra
 from qkdpost_services.console.pacing import deaf_to_signals
 from qkdpost_services.console.terminal import note, print_json
 from qkdpost_services.storage.outputs import new_key_file
 from qkdpost_services.storage.site.database import SiteDatabase
+from qkdpost_services.storage.site.memory import StoredMemory
 from qkdpost_services.storage.site.stock import Stock
 
 
@@ -23,7 +24,6 @@ def command(
     site: Path, take: int | None, key_id: str | None, out: Path | None, as_json: bool
 ) -> None:
     """Show a site's stock of key, or hand out a key. Each site hands each bit out once."""
-    require_extra("keys", "Making keys")
     if take and key_id is not None:
         raise click.UsageError("--take and --id do not go together: one is for each site")
     if bool(out) != (bool(take) or key_id is not None):
@@ -40,16 +40,12 @@ def command(
 
 
 def _stock(database: SiteDatabase) -> tuple[dict[str, object], str]:
-    from qkdpost.authentication import KEY_BYTES
-    from qkdpost.protocol.pool import SIDES, Pool
-    from qkdpost_services.storage.site.memory import StoredMemory
-
     settings, memory = database.settings, StoredMemory(database)
     facts: dict[str, object] = {
         "site": settings.side,
         "pair": settings.pair,
         "available_bits": Stock(database).available_bits(),
-        "authentication_bits": 8 * KEY_BYTES * sum(Pool(memory, side).left for side in SIDES),
+        "authentication_bits": sum(Pool(memory, side).bits for side in SIDES),
         "cap_bits": settings.cap_bits,
         "keep_days": settings.keep_days,
     }

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from qkdpost import Config, InputError, read_config
 from qkdpost.protocol.pool import Side
+from qkdpost_services.console.extras import require_extra
 from qkdpost_services.storage.locks import lock
 from qkdpost_services.storage.site.database import SiteDatabase
 
@@ -20,6 +21,7 @@ PING = b"\0"
 
 @contextmanager
 def open_site(folder: str | os.PathLike[str], side: Side) -> Iterator[SiteDatabase]:
+    require_extra("keys", "Making keys")
     with SiteDatabase(folder) as database:
         if database.settings.side != side:
             raise InputError(

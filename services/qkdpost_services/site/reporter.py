@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from qkdpost import Engine, InputError, Result
-from qkdpost.authentication import KEY_BYTES
 from qkdpost.engine import Progress
 from qkdpost.protocol.books import Books
 from qkdpost.protocol.site import Site
@@ -137,7 +136,7 @@ class Reporter:
                 "waiting_blocks": len(site.books.waiting),
                 "efficiency": self._efficiency,
                 "available_bits": self._stock.available_bits(),
-                "authentication_bits": 8 * KEY_BYTES * sum(pool.left for pool in site.pools),
+                "authentication_bits": sum(pool.bits for pool in site.pools),
                 "authentication_share": min(pool.left / pool.full for pool in site.pools),
             },
         }

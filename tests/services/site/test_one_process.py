@@ -130,3 +130,14 @@ def test_after_the_end_a_site_that_starts_alone_waits_only_so_long(tmp_path, mon
         assert next(rounds, None) is None  # with a new pattern she waited until she was stopped
         both(link, new.pattern, detections=new.chunks())
         assert statuses(link.blocks()) == ["final"] * 4
+
+
+def test_the_demo_gives_key_until_eve_comes_and_both_sites_hold_it(tmp_path, qkdpost_cli):
+    flags = "--keys", "--eavesdropper", "--blocks", 4, "--json", "--out", "demo"
+    done = qkdpost_cli("demo", *flags, timeout=120)
+    blocks = json_lines(done.stdout)
+    assert statuses(blocks) == ["final"] * 3 + ["discarded"]
+    bits = sum(b["length_bits"] // 8 * 8 - b["authentication_bits"] for b in blocks[:3])
+    assert f"hold the same {bits:,} bits" in done.stderr
+    stocks = (qkdpost_cli("keys", "--site", f"demo/{s}", "--json").stdout for s in ("alice", "bob"))
+    assert sum(stock["available_bits"] for stock in json_lines("".join(stocks))) == bits

@@ -1,4 +1,6 @@
+import hashlib
 import json
+import lzma
 import resource
 import shutil
 import sqlite3
@@ -17,6 +19,8 @@ from qkdpost_services.storage.site.database import SiteDatabase
 from qkdpost_services.storage.site.key_ids import KeyIds, Span
 from qkdpost_services.storage.site.pairing import make_pair
 from qkdpost_services.storage.site.stock import OutOfStock, Stock, UnknownKey
+from support import ROOT
+from support.samples import site_run
 from support.stocks import fill
 
 SAES = "alice", "bob"
@@ -172,3 +176,19 @@ def test_what_is_no_sites_folder_is_named(sites, qkdpost_cli, tmp_path):
     assert "upgrade qkdpost" in qkdpost_cli("keys", "--site", "alice", code=2).stderr
     shutil.copy(sites[1] / "tls/ca.pem", sites[1] / "site.db")
     assert "It is damaged" in qkdpost_cli("keys", "--site", "bob", code=1).stderr
+
+
+def test_folders_of_version_1_give_their_keys_and_go_on_from_where_they_stopped(tmp_path):
+    samples, sites = ROOT / "tests/services/formats_site_v1", [tmp_path / side for side in SAES]
+    for site in sites:
+        site.mkdir()
+        (site / "site.db").write_bytes(
+            lzma.decompress((samples / f"{site.name}.db.xz").read_bytes())
+        )
+    assert [result["status"] for result in site_run(sites, 180_000)] == ["final"] * 2
+    key_id, digest = json.loads((samples / "taken.json").read_text())
+    with SiteDatabase(sites[0]) as ours, SiteDatabase(sites[1]) as theirs:
+        alice, bob = Stock(ours), Stock(theirs)
+        assert hashlib.sha256(bob.fetch([key_id], *SAES)[0].secret).hexdigest() == digest
+        assert [alice.held(side) for side in SAES] == [bob.held(side) for side in SAES]
+        assert alice.available_bits() > 4000

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable
 
-from qkdpost.protocol.memory import HOLD_KEY_BITS, Deed, Memory
+from qkdpost.protocol.memory import HOLD_KEY_BITS, WERE_SENT, Deed, Memory
 from qkdpost_services.storage.site.database import PAGE_BYTES, SiteDatabase
 from qkdpost_services.storage.site.stock import Stock
+
+_DELETE = "DELETE FROM memory WHERE name = ?"
 
 
 class StoredMemory(Memory):
@@ -25,6 +27,12 @@ class StoredMemory(Memory):
         ]
         dropped = [[name] for name, data in changes.items() if data is None]
         with self._database.changing() as db:
-            db.executemany("DELETE FROM memory WHERE name = ?", dropped)
+            if public := [[name] for name in WERE_SENT if name in changes]:
+                db.execute("PRAGMA secure_delete = OFF")  # they are most of all that is written
+                try:
+                    db.executemany(_DELETE, public)
+                finally:
+                    db.execute("PRAGMA secure_delete = ON")
+            db.executemany(_DELETE, dropped)
             db.executemany("INSERT OR REPLACE INTO memory VALUES (?, zeroblob(?), ?)", kept)
             self._stock.apply(db, deeds)
