@@ -6,8 +6,8 @@ OLD := .venv-oldest
 # The services without their long searches and the browser, and the library's use of pydantic and msgpack.
 ON_OLDEST ?= tests/services tests/library/config tests/library/formats \
 	--ignore tests/services/cli/test_audit.py --ignore tests/services/cli/test_optimize.py \
-	--ignore tests/services/dashboard/test_browser.py -m "not soak and not hypothesis" \
-	-k "not the_table_is_the_same and not (test_processes and not may_start_first)"
+	--ignore tests/services/dashboard/test_browser.py -m "not hypothesis" \
+	-k "not the_table_is_the_same and not many_clients and not (test_processes and not may_start_first)"
 
 .PHONY: demo test oldest soak ready-to-test lint bench
 
