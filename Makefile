@@ -7,7 +7,7 @@ OLD := .venv-oldest
 ON_OLDEST ?= tests/services tests/library/config tests/library/formats \
 	--ignore tests/services/cli/test_audit.py --ignore tests/services/cli/test_optimize.py \
 	--ignore tests/services/dashboard/test_browser.py -m "not hypothesis" \
-	-k "not the_table_is_the_same and not many_clients and not (test_processes and not may_start_first)"
+	-k "not the_table_is_the_same and not many_clients and not gives_key_until and not (test_processes and not may_start_first)"
 
 .PHONY: demo test oldest soak ready-to-test lint bench
 

@@ -59,7 +59,7 @@ class Rig:
         )
         self._intake.tally.batches += 1
         self.book.commit()
-        self.status.note_commit()
+        self.status.note_records(self.book.engine.progress.records)
 
     def close_block(self, records=400_000, **options):
         self.count(records, **options)

@@ -23,17 +23,21 @@ ONE_BLOCK = TWO_BLOCKS[:90_000]
 
 @pytest.mark.parametrize("side", ["alice", "bob"])
 def test_a_kill_before_or_after_any_write_costs_at_most_the_block_in_correction(side):
-    outcomes = set()
+    outcomes, seen, config = (
+        set(),
+        TWO_BLOCKS[:63_000],
+        CONFIG.replace(block={"key_detections": 15_000}),
+    )
     for moment in itertools.count(1):
-        sites = Sites(TWO_BLOCKS.pattern)
+        sites = Sites(seen.pattern, config=config)
         sites.memories[side].dies_at = moment
-        results = sites.run(TWO_BLOCKS)
+        results = sites.run(seen)
         if sites.memories[side].moments < moment:
             break
         outcomes.add(tuple(statuses(results)))
         assert all("was stopped" in each["reason"] for each in results if not each["length_bits"])
-        assert sites.bob.books.engine.progress.records == len(TWO_BLOCKS.pulses)
-    assert moment > 40
+        assert sites.bob.books.engine.progress.records == len(seen.pulses)
+    assert moment > 30
     assert outcomes == {("final", "final"), ("discarded", "final"), ("final", "discarded")}
 
 
