@@ -6,6 +6,7 @@ OLD := .venv-oldest
 # The services without their long searches and the browser, and the library's use of pydantic and msgpack.
 ON_OLDEST ?= tests/services tests/library/config tests/library/formats \
 	--ignore tests/services/cli/test_audit.py --ignore tests/services/cli/test_optimize.py \
+	--ignore tests/services/cli/test_simulate.py --ignore tests/services/cli/test_windows.py \
 	--ignore tests/services/dashboard/test_browser.py -m "not hypothesis" \
 	-k "not the_table_is_the_same and not many_clients and not gives_key_until and not (test_processes and not may_start_first)"
 

@@ -22,6 +22,16 @@ from support.service import PATIENCE
 
 HOSTILE = """</bdi><img src=x onerror="document.title='run'"><script>alert(1)</script>&amp;'"""
 
+SITE = {
+    "side": "alice",
+    "peer_present": False,
+    "waiting_blocks": 2,
+    "efficiency": 1.0432,
+    "available_bits": 888_000_000,
+    "authentication_bits": 1_888_000,
+    "authentication_share": 0.45,
+}
+
 
 def small_blocks(**tables):
     """A config whose blocks fill from a little over 400,000 records, and still give a key."""

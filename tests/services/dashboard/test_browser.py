@@ -7,7 +7,7 @@ from playwright.sync_api import expect
 from qkdpost import read_config
 from qkdpost_services.dashboard import Dashboard
 from qkdpost_simulators import InterceptResend, LinkSimulator
-from support.dashboard import HOSTILE, Rig, chromium, small_blocks, swapped
+from support.dashboard import HOSTILE, SITE, Rig, chromium, small_blocks, swapped
 from support.service import PATIENCE, RunningService
 
 WALL, PHONE = {"width": 1920, "height": 1080}, {"width": 390, "height": 844}
@@ -139,6 +139,17 @@ def test_a_wall_screen_shows_everything_and_a_phone_scrolls_only_down(page, watc
     open_page(page, watched, idle_s=60, uptime_s=100, last_block=last, stream="W" * 256)
     expect(page.locator(".notice.alarm")).to_have_count(2)
     assert overflow(page) == [0, 0, []]
+    for width in 390, 800, 1366:
+        page.set_viewport_size({"width": width, "height": 800})
+        assert overflow(page)[::2] == [0, []]
+
+
+def test_a_site_shows_its_stock_its_peer_and_its_authentication_key(page, watched):
+    open_page(page, watched, site=SITE)
+    alarms = ["Bob is not there", "The authentication key is running low"]
+    expect(page.locator(".notice.alarm strong")).to_have_text(alarms)
+    for title, value in ("Stock", "888 Mbit"), ("Efficiency", "1.043"), ("Authent", "1.88 Mbit"):
+        expect(page.locator(".tile", has_text=title).locator(".value")).to_have_text(value)
     for width in 390, 800, 1366:
         page.set_viewport_size({"width": width, "height": 800})
         assert overflow(page)[::2] == [0, []]

@@ -10,7 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from qkdpost_services.dashboard.routes import Routes
 from qkdpost_simulators import InterceptResend
-from support.dashboard import HOSTILE, Rig, small_blocks
+from support.dashboard import HOSTILE, SITE, Rig, small_blocks
 
 ALERTS = files("qkdpost_services.dashboard") / "static" / "alerts.yml"
 
@@ -94,7 +94,7 @@ def test_the_alert_rules_use_only_metrics_that_exist(rig):
     rig.close_block()
     used = set(re.findall(r"qkdpost_(\w+)", ALERTS.read_text()))
     assert used
-    assert used <= set(metrics(rig))
+    assert used <= set(metrics(rig, site=SITE))
 
 
 @needs_promtool

@@ -19,7 +19,7 @@ from qkdpost_simulators import LinkSimulator
 from qkdpost_simulators.tags import Bench, TagSimulator, write_recording
 from support import json_lines
 from support.processes import Link
-from support.sites import CONFIG, light, statuses
+from support.sites import BLOCK, CONFIG, light, raw_key, statuses
 
 QUIET = {"log": make_logger(level="error")}
 
@@ -105,6 +105,12 @@ def test_a_function_and_arrays_stand_for_files(tmp_path):
         both(link, states, detections=map(np.column_stack, seen.chunks()), on_block=told.append)
         assert told == link.blocks()
     assert statuses(told) == ["final"] * 2
+    raw = np.packbits([raw_key(seen)[shift:][: 2 * BLOCK - 8] for shift in range(8)], axis=1)
+    for site in link.sites:
+        left = (site / "site.db").read_bytes()
+        assert not any(
+            row[at : at + 8].tobytes() in left for row in raw for at in range(0, 9900, 100)
+        )
 
 
 def test_a_fault_in_bobs_input_comes_after_the_blocks_before_it(tmp_path):
