@@ -248,6 +248,13 @@ def midway():
     return sites, [data for side, data in sites.said if side == "bob"]
 
 
+def test_after_a_restart_alice_tells_no_parity_of_a_block_whose_count_she_has_lost(midway):
+    sites, _ = midway
+    again = Sites(ONE_BLOCK.pattern, copy.deepcopy(sites.memories))
+    first = m.encode(sites.sent("bob", m.Turn)[0])
+    assert "was stopped" in m.decode(again.alice.handle(first), m.Refusal).reason
+
+
 @given(st.data())
 def test_whatever_alice_is_sent_she_answers_and_tags_nothing_new(midway, data):
     sites, messages = midway

@@ -124,9 +124,12 @@ def test_at_the_cap_the_oldest_goes_and_the_far_copy_outlasts_it(sites, stocks):
 def test_keys_expire_here_first_and_a_week_later_there(sites, stocks, monkeypatch):
     (alice, bob), _, now = stocks, fill(sites, 1000), time.time()
     early, late = alice.take(2, 256, *SAES)
-    for days, bits in (29.9, 3488), (30.1, 0):
-        monkeypatch.setattr(time, "time", lambda days=days: now + days * 86400)
-        assert alice.available_bits() == bits
+    monkeypatch.setattr(time, "time", lambda: now + 29.9 * 86400)
+    assert alice.available_bits() == 3488
+    monkeypatch.setattr(time, "time", lambda: now + 30.1 * 86400)
+    with pytest.raises(OutOfStock):
+        alice.take(1, 8, *SAES)
+    assert alice.held("alice") == b""
     assert bob.fetch([early.id], *SAES) == [early]
     monkeypatch.setattr(time, "time", lambda: now + 37.1 * 86400)
     assert bob.available_bits() == 0
