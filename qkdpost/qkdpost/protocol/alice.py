@@ -12,7 +12,7 @@ from qkdpost.protocol.atlas import RememberedAtlas
 from qkdpost.protocol.books import Settled
 from qkdpost.protocol.memory import Memory
 from qkdpost.protocol.pool import EmptyPool
-from qkdpost.protocol.sender import Sender
+from qkdpost.protocol.sender import Sender, doubt_bases
 from qkdpost.protocol.site import FAILED_TAG, RESTARTED, Site
 from qkdpost.protocol.terms import difference
 from qkdpost.protocol.waves import WAVE_BITS, AliceWave
@@ -151,14 +151,15 @@ class Alice(Site):
         own = sender.states(step.stream, pulses)
         short = len(own) < len(pulses) and sender.too_short(int(pulses[-1]))
         codes = pair(own, bob[: len(own)], self.config.link)
-        batch = books.batch(step, pulses, codes, sender.warnings)
+        warnings = sender.warnings + doubt_bases(own, bob[: len(own)], self.config.link)
+        batch = books.batch(step, pulses, codes, warnings)
         admit(batch, books.engine.position(step.stream))
         self._lookout.check(batch)
         # Nothing below can fail.
         books.adopt(step.terms)
         self._lookout.engine = books.engine
         sender.use(step.stream, step.first_pulse, int(batch.pulses[-1]))
-        fields = {"codes": codes.tobytes(), "warnings": sender.warnings}
+        fields = {"codes": codes.tobytes(), "warnings": warnings}
         return fields | {"fault": m.line_of(short or "")}, batch, own
 
     def _turn(self, turn: m.Turn, data: bytes) -> bytes:

@@ -10,7 +10,9 @@ from qkdpost.config.link import Link
 from qkdpost.errors import InputError
 from qkdpost.protocol.memory import Memory
 from qkdpost.records import MISFIT
+from qkdpost.sifting.bob_bases import are_no_coins
 from qkdpost.sifting.matching import MAX_ERROR_RATE, Matcher
+from qkdpost.sifting.offset import Match
 from qkdpost.sifting.pattern import Pattern, Sent
 from qkdpost.sifting.pattern_checks import (
     NOT_SECRET,
@@ -23,6 +25,10 @@ from qkdpost.sifting.probe import NoMatch, Probe
 from qkdpost.sifting.states import BASIS, BIT, Slots, States
 
 REPEATS = f"{MISFIT}{NOT_SECRET} Nor are any that it gave before: pair the sites anew."
+_NO_COINS = (
+    f"{MISFIT}Bob's bits agree with Alice's even where he names another basis. His list of bases "
+    "must be what he really chose, in this run."
+)
 _WITNESS_PULSES = 256
 
 
@@ -158,6 +164,14 @@ class Sender:
             if self.holds(int(pulses[-1])):
                 return hashlib.sha256((self.pattern.take(pulses) & ~np.uint8(BIT)).data).digest()
         return None
+
+
+def doubt_bases(alice: States, bob: States, link: Link) -> tuple[str, ...]:
+    """Where only Bob chose the test basis, the bits that he announced must be coin tosses."""
+    difference = (alice ^ bob) & (BASIS | BIT)
+    difference *= alice & BASIS == BASIS * link.key_basis_bit
+    same, other = (int(np.count_nonzero(difference == each)) for each in (BASIS, BASIS | BIT))
+    return (_NO_COINS,) * are_no_coins(Match(0, same + other, other))
 
 
 class _Blind:

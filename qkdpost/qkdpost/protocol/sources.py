@@ -111,7 +111,7 @@ class DetectionSource:
             head.append(chunk)
             count += len(chunk[0])
         if not count:
-            raise InputError("there are no detections")
+            raise InputError("Bob's input holds no detections")
         pulses, states = map(np.concatenate, zip(*head, strict=True))
         self._chunks = itertools.chain([(pulses, states)], self._chunks)
         codes = (states[:NAMING_RECORDS] & BASIS) * np.uint8(BOB_Z // BASIS)

@@ -72,6 +72,11 @@ def open_bob_bases(
     return BobBases(path, link, repeats=repeats)
 
 
+def are_no_coins(match: Match) -> bool:
+    """Whether bits in different bases agree far too well."""
+    return match.bits > SURE_BITS and match.error_rate < 0.35
+
+
 class Agreement:
     """Alice's pattern, with the basis X wherever Bob chose hers, and Z wherever he did not.
 
@@ -114,7 +119,7 @@ class Agreement:
         """Where the bases differ, Bob's bits are coin tosses, if the file is what he did."""
         held = self.holds(pulses)
         match = Match(0, *count_errors(self.take(pulses[held]), bits[held] | np.uint8(BASIS)))
-        if match.bits > SURE_BITS and match.error_rate < 0.35:
+        if are_no_coins(match):
             raise InputError(
                 f"{self._bases.name}: does not fit the clicks of pulses {pulses[0]:,} to "
                 f"{pulses[-1]:,}: where it says that Bob's basis was not Alice's, only "

@@ -147,6 +147,12 @@ def test_a_pattern_with_other_odds_than_the_configs_is_refused():
         Sites(SEEN.pattern, config=config).run(FIRST)
 
 
+def test_bases_that_bob_cannot_have_used_give_no_key():
+    mirrored = replace(FIRST, bits=FIRST.pattern[FIRST.pulses] >> 5)
+    [result] = Sites(SEEN.pattern).run(mirrored)
+    assert "even where he names another basis" in result["reason"]
+
+
 def tag_sites(run, **options):
     config = run.config.replace(block=CONFIG.block, security=CONFIG.security)
     return Sites(run.pattern, config=config, **options)
