@@ -134,6 +134,8 @@ class Bob(Caller):
             self.do(m.Close)
         while self.books.waiting:
             self.correct()
+        if for_good and not self.memory.get("ending"):  # so that she may stop waiting, as he may
+            self.do(m.Drop, reason="")
 
     def end(self, mark: Bookmark | None) -> None:
         """Tell Alice that all is settled. What is left of the stream before `mark` is not used."""
@@ -257,6 +259,7 @@ class Bob(Caller):
         elif isinstance(step, m.Keep):
             blocks = [Settled(*block) for block in notes[0]]
             harvest.confirm(memory, books, blocks, notes[1], self.pools, step.refill)
+        memory.put("ending", step.ending)
         books.apply(step, reply, batch, own)
         books.conclude(reply)
 

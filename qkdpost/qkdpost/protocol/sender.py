@@ -16,12 +16,12 @@ from qkdpost.sifting.offset import Match
 from qkdpost.sifting.pattern import Pattern, Sent
 from qkdpost.sifting.pattern_checks import (
     NOT_SECRET,
-    RepeatWatch,
     check_protocol,
     find_repeat,
     is_random,
 )
 from qkdpost.sifting.probe import NoMatch, Probe
+from qkdpost.sifting.repeats import RepeatWatch
 from qkdpost.sifting.states import BASIS, BIT, Slots, States
 
 REPEATS = f"{MISFIT}{NOT_SECRET} Nor are any that it gave before: pair the sites anew."
@@ -29,13 +29,17 @@ _NO_COINS = (
     f"{MISFIT}Bob's bits agree with Alice's even where he names another basis. His list of bases "
     "must be what he really chose, in this run."
 )
+_IDLE = f"{MISFIT}Bob has detections of pulses whose bits stand still, as in a preamble."
 _WITNESS_PULSES = 256
+_HEADER_PULSES = 2**16
+"""Patterns may start alike for so long. Fewer pulses than these give no key."""
 
 
 @dataclass
 class _Record:
-    """A pattern is known again by the intensities and bases of the first pulses that were used."""
+    """A pattern is known again by the intensities and bases of some of the first pulses used."""
 
+    origin: int
     first: int
     digest: bytes | None
     answered_to: int = -1
@@ -52,13 +56,13 @@ class Sender:
         ]
         self._untried, self._others = list(range(memory.get("patterns", 0))), set[int]()
         self._known_as: int | None = None
-        self._record = _Record(0, None)
+        self._record = _Record(0, 0, None)
         self._watch: RepeatWatch | None = None
-        self._repeats = False
+        self._repeats = self._mix_is_checked = False
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (REPEATS,) if self._repeats else ()
+        return (REPEATS,) * self._repeats + (_IDLE,) * bool(self._watch and self._watch.idle)
 
     def known_as(self) -> int | None:
         """Its number among the patterns that this site has answered from."""
@@ -119,8 +123,10 @@ class Sender:
         if self._known_as is None:
             self._known_as = number = self._memory.get("patterns", 0)
             self._memory.put("patterns", number + 1)
+            origin = first
+            first = min(first + _HEADER_PULSES, max(first, last + 1 - _WITNESS_PULSES))
             first = max(0, min(first, len(self.pattern) - _WITNESS_PULSES))
-            self._record = _Record(first, self._digest(first))
+            self._record = _Record(origin, first, self._digest(first))
         self._record.answered_to = max(self._record.answered_to, last)
         self._record.repeats = self._repeats
         self._memory.put(f"pattern/{self._known_as}", asdict(self._record))
@@ -148,15 +154,18 @@ class Sender:
             raise InputError(
                 f"{pattern.name}: Alice has answered for its pulses up to {record.answered_to:,}, "
                 f"and Bob now comes with pulse {first:,}. No pulse may be used twice: send a new "
-                "pattern, or give Bob only later detections"
+                "pattern, or give Bob only later detections. She knows this pattern by its "
+                f"{_WITNESS_PULSES} pulses from {record.first:,} on"
             )
         if self._watch is None:
-            sample = max(0, min(first, len(pattern) // 2))
-            self._repeats |= not is_random(pattern, self._link, sample)
-            origin = first if self._known_as is None else record.first
+            origin = first if self._known_as is None else record.origin
             self._watch = RepeatWatch(pattern, max(0, origin), record.answered_to - _WITNESS_PULSES)
         with suppress(InputError):  # as in `_digest`
-            self._repeats = self._repeats or self._watch.repeats_by(last)
+            self._watch.look(first, last)
+        if not (self._mix_is_checked or self._watch.idle):
+            self._repeats |= not is_random(pattern, self._link, max(0, first))
+            self._mix_is_checked = True
+        self._repeats |= self._watch.repeats or pattern.repeats
 
     def _digest(self, first: int) -> bytes | None:
         pulses = np.arange(first, first + _WITNESS_PULSES)

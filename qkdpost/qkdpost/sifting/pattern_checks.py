@@ -18,10 +18,9 @@ _SAMPLE = 2**18
 _SURPRISE = 25
 """In nats. An honest pattern is refused less than once in 10⁹ runs."""
 
-_WORD = 64
+WORD = 64
 _CONFIRMING_BITS = 1024
 _MAX_STRIDES = 2**17
-_LIVE_STRIDE = 2**16
 
 
 def check_protocol(pattern: Pattern, link: Link) -> None:
@@ -81,55 +80,28 @@ def find_repeat(pattern: Pattern, first: int) -> int | None:
     at every m-th pulse. Whatever the period, some pair of them is one period apart.
     """
     stride = max(math.isqrt(32 * len(pattern)), len(pattern) // _MAX_STRIDES)
-    places = range(first + stride, len(pattern) - _WORD + 1, stride)
+    places = range(first + stride, len(pattern) - WORD + 1, stride)
     if not places:
         return None
-    near = _words(_bits(pattern, first, stride + _WORD - 1))
-    far = np.packbits(pattern.samples(places, _WORD) & BIT, bitorder="little").view("<u8")
+    near = words(bits_of(pattern, first, stride + WORD - 1))
+    far = np.packbits(pattern.samples(places, WORD) & BIT, bitorder="little").view("<u8")
     ranked = np.sort(near)
     for index in np.flatnonzero(ranked.take(ranked.searchsorted(far), mode="clip") == far)[:64]:
         earlier = first + int(np.flatnonzero(near == far[index])[-1])
-        again = _bits(pattern, places[index], _CONFIRMING_BITS)
-        if np.array_equal(again, _bits(pattern, earlier, len(again))):
+        again = bits_of(pattern, places[index], _CONFIRMING_BITS)
+        if np.array_equal(again, bits_of(pattern, earlier, len(again))):
             return int(places[index]) - earlier
     return None
 
 
-def _bits(pattern: Sent, first: int, count: int) -> NDArray[np.bool_]:
+def bits_of(pattern: Sent, first: int, count: int) -> NDArray[np.bool_]:
     bits: NDArray[np.bool_] = pattern.read(first, count) & BIT != 0
     return bits
 
 
-def _words(bits: NDArray[np.bool_]) -> NDArray[np.uint64]:
+def words(bits: NDArray[np.bool_]) -> NDArray[np.uint64]:
     """The 64 bits from each place on, the first in the lowest bit."""
-    words = bits.astype(np.uint64)
+    found = bits.astype(np.uint64)
     for width in 1, 2, 4, 8, 16, 32:
-        words = words[:-width] | words[width:] << np.uint64(width)
-    return words
-
-
-class RepeatWatch:
-    """`find_repeat` for a pattern that grows, or is no file: it looks as far as it is told to."""
-
-    def __init__(self, pattern: Sent, first: int, looked_to: int) -> None:
-        self._pattern, self._first, self._looked_to = pattern, first, looked_to
-        self._near: NDArray[np.uint64] | None = None
-
-    def repeats_by(self, last: int) -> bool:
-        """Whether the bits from `first` on have come again, up to this pulse."""
-        start, end = self._first + _LIVE_STRIDE, last + 1 - 2 * _WORD
-        if end < start:
-            return False
-        if self._near is None:
-            self._near = _words(_bits(self._pattern, self._first, _LIVE_STRIDE + 2 * _WORD))
-            self._ranked = np.sort(self._near[:_LIVE_STRIDE])
-        back = range(end, max(start, self._looked_to) - 1, -_LIVE_STRIDE)[:_MAX_STRIDES]
-        places = np.array(back[::-1], np.int64)
-        states = self._pattern.take((places[:, None] + np.arange(_WORD)).ravel())
-        far, self._looked_to = np.packbits(states & BIT, bitorder="little").view("<u8"), end
-        again = self._ranked.take(self._ranked.searchsorted(far), mode="clip") == far
-        return any(
-            _words(_bits(self._pattern, int(place) + _WORD, _WORD))[0]
-            in self._near[_WORD:][self._near[:-_WORD] == word]
-            for place, word in zip(places[again][:64], far[again], strict=False)
-        )
+        found = found[:-width] | found[width:] << np.uint64(width)
+    return found

@@ -19,7 +19,7 @@ from qkdpost_services.console.extras import require_extra
 )
 @click.option(
     "--authentication-bits",
-    type=whole(2**17, 2**28),
+    type=whole(2**18, 2**28),
     default=2**22,
     show_default=True,
     help="The size of the pre-shared key.",

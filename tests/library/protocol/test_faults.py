@@ -69,6 +69,19 @@ def test_any_order_of_kills_losses_and_repeats_leaves_equal_keys(seed):
     assert len(sites.run(TWO_BLOCKS)) == 2
 
 
+@pytest.mark.parametrize("detections", [30_000, 35_000, 90_000])
+def test_an_alice_who_misses_the_last_message_knows_that_she_need_not_wait(detections):
+    def relay(message, deliver):
+        if isinstance(opened(m.decode(message, *KINDS)), m.End):
+            sites.start_alice()
+            assert sites.alice.ended
+        return deliver(message)
+
+    sites = Sites(TWO_BLOCKS.pattern, relay=relay)
+    sites.run(TWO_BLOCKS[:detections])
+    assert len(sites.sent("bob", m.End)) == 1
+
+
 def test_bob_hands_nothing_out_before_he_knows_that_alice_has_stored_it():
     seen = []
 

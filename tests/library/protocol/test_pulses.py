@@ -13,7 +13,7 @@ from qkdpost.protocol.packing import announced
 from qkdpost.protocol.sources import TagSource
 from qkdpost.sifting import Pattern
 from qkdpost.timetags.arrays import ArrayReader
-from support.sites import CONFIG, Sites, detect, light, statuses
+from support.sites import CONFIG, Light, Sites, detect, light, paired, statuses
 from support.tags import records, simulate
 
 SEEN = light(3.2)
@@ -95,6 +95,50 @@ def test_a_pattern_that_is_no_file_gives_no_key_from_where_it_repeats_also_after
     ]
 
 
+@pytest.mark.parametrize("cycle", [50_000, 200_000])
+def test_a_generator_that_begins_to_loop_in_mid_run_gives_no_more_key(cycle):
+    loop = np.tile(light(1.1, seed=2).pattern[:cycle], 2_000_000 // cycle)
+    seen = detect(np.append(SEEN.pattern[:1_200_000], loop), np.random.default_rng(3))
+    assert statuses(Sites(seen.pattern).run(seen)) == ["final", "discarded", "discarded"]
+
+
+@pytest.mark.parametrize("dark_counts", [0, 100])
+def test_an_idle_preamble_is_no_repeat_and_costs_at_most_its_own_block(dark_counts):
+    idle, random = 3_000_000, np.random.default_rng(3)
+    dark = (
+        np.sort(random.choice(idle, dark_counts, replace=False)),
+        *random.integers(0, 2, (2, dark_counts)),
+    )
+    columns = map(np.append, dark, (SEEN.pulses + idle, SEEN.bases, SEEN.bits))
+    seen = Light(np.append(np.full(idle, 2, np.uint8), SEEN.pattern), *columns)
+    first, *rest = Sites(seen.pattern).run(seen)
+    assert ("stand still" in first.get("reason", ""), statuses(rest)) == (
+        dark_counts > 0,
+        ["final"] * 2,
+    )
+
+
+def test_patterns_with_one_header_are_told_apart():
+    memories = paired()
+    for seed in 1, 2:
+        pattern = np.append(SEEN.pattern[-4096:], light(1.1, seed).pattern)
+        seen = detect(pattern, np.random.default_rng(seed))
+        assert Sites(pattern, memories).run(seen)[-1]["status"] == "final"
+
+
+def test_an_object_that_forgets_old_pulses_serves_after_a_restart():
+    def recent(pulses):
+        if pulses[0] < forgotten:
+            raise KeyError(pulses[0])
+        return SEEN.pattern.take(pulses, mode="wrap")
+
+    forgotten, sites = 0, Sites(recent)
+    sites.run(SEEN[:180_000])
+    forgotten = SEEN.pulses[175_000]
+    sites.start_alice()
+    assert statuses(sites.run(SEEN)) == ["final"] * 3
+
+
 def test_a_pattern_that_was_said_to_repeat_gives_no_key_later_either(tmp_path):
     SEEN.save(tmp_path)
     with Pattern(tmp_path / "pattern", CONFIG.link, repeats=True) as pattern:
@@ -115,7 +159,7 @@ def test_bobs_own_flag_for_repeating_gives_no_key():
 def test_the_start_of_a_used_pattern_is_no_new_one():
     (sites := Sites(SEEN.pattern)).run(FIRST)
     with pytest.raises(Refused, match="No pulse may be used twice"):
-        Sites(SEEN.pattern[: SEEN.pulses[900]], sites.memories).run(SEEN[1:800:2])
+        Sites(SEEN.pattern[: SEEN.pulses[9000]], sites.memories).run(SEEN[1:8000:2])
 
 
 @pytest.mark.parametrize("announcements", [0, 1])

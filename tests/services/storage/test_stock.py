@@ -118,6 +118,7 @@ def test_at_the_cap_the_oldest_goes_and_the_far_copy_outlasts_it(sites, stocks):
     assert len(bob.held("alice")) == 125_000
     [key] = alice.take(1, 400_000, *SAES)
     assert key.secret in newest
+    assert newest[29_990:30_000] not in (sites[0] / "site.db").read_bytes()
     assert bob.fetch([key.id], *SAES) == [key]
 
 

@@ -81,7 +81,11 @@ class Half:
             "SELECT start FROM stock WHERE side = ? AND made_at > ? ORDER BY start LIMIT 1",
             (self._side, time.time() - seconds),
         ).fetchone()
-        self.forget_before(max(first, min(fresh[0], self.confirmed) if fresh else self.confirmed))
+        first = max(first, min(fresh[0], self.confirmed) if fresh else self.confirmed)
+        for row in self._rows_of(first, first + 1) if first > self.first else ():
+            row.secret[row.part(0, first)], row.used[row.part(0, first)] = 0, 1
+            self._write(row)
+        self.forget_before(first)
 
     def forget_before(self, first: int) -> None:
         if first > self.first:
