@@ -268,7 +268,8 @@ def measure() -> list[Row]:
         near, far = (megabits / min(turn[index][0] for turn in turns) for index in (1, 2))
         slower = min(sides, key=sides.get)
         with _kme(folder / "small", 10**6) as small, _kme(folder / "large", 10**9) as large:
-            few, many = np.max([(small(), large()) for _ in range(15)], axis=0)
+            # Medians: each request waits for the disk, so the best turn is a matter of luck.
+            few, many = np.median([(small(), large()) for _ in range(40)], axis=0)
         return [
             *rows,
             Row(

@@ -59,7 +59,10 @@ def command(
     insecure: bool,
     as_json: bool,
 ) -> None:
-    """Stream a simulated link through the real service, and show each block's key length."""
+    """Stream a simulated link through the real service, and show each block's key length.
+
+    With --keys it goes through Alice's and Bob's sites instead, which end with the same key.
+    """
     if out and not keys:
         raise click.UsageError("--out goes with --keys")
     config, blocks = demo_config(), blocks or (None if http else 6)
