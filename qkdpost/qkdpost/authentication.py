@@ -3,7 +3,6 @@
 import hmac
 
 KEY_BYTES = 32
-TAG_BYTES = 16
 
 FORGERY_CHANCE = 8 / 2**106
 """For each piece of a message that is checked (Bernstein, "The Poly1305-AES MAC", theorem 3.3)."""

@@ -18,13 +18,9 @@ _REMEMBERED = 2**22
 """Detections before the last that was asked for."""
 
 
-def split(batch: Batch, random: np.random.Generator | None = None) -> tuple[Sent, Detected]:
+def split(batch: Batch) -> tuple[Sent, Detected]:
     """Alice's states, and Bob's pulses, bases and bits. The batch needs `key_errors=True`."""
-    pulses, codes, random = (
-        batch.pulses.astype(np.int64),
-        batch.codes,
-        np.random.default_rng(random),
-    )
+    pulses, codes, random = batch.pulses.astype(np.int64), batch.codes, np.random.default_rng()
     alice = codes & np.uint8(INTENSITY | ALICE_Z) | coins(len(codes), random)
     flipped = np.where(codes & UNKNOWN, coins(len(codes), random), codes & ERROR) > 0
     bits = (alice & BIT > 0) ^ flipped

@@ -116,3 +116,9 @@ def _check_names(names: tuple[str, ...]) -> None:
             raise RuleError("names", names, "must each be 1 to 64 printable characters")
         if name.strip().isdecimal() and int(name) != index:
             raise RuleError("names", names, f"{name!r} would be mistaken for an index")
+
+
+def same_basis_share(key_basis_probability: tuple[float, float]) -> float:
+    """P(Alice and Bob choose the same basis)."""
+    alice, bob = key_basis_probability
+    return alice * bob + (1 - alice) * (1 - bob)

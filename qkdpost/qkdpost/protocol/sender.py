@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from qkdpost.config.link import Link
+from qkdpost.config.link import Link, same_basis_share
 from qkdpost.errors import InputError
 from qkdpost.protocol.memory import Memory
 from qkdpost.records import MISFIT
@@ -144,8 +144,7 @@ class Sender:
         if probe.detectors[0].basis:
             return self._matchers[0].match(probe).offset
         # An active receiver learns its own bases only with the offset. Other bases give coins.
-        alice, bob = self._link.key_basis_probability
-        same = alice * bob + (1 - alice) * (1 - bob)
+        same = same_basis_share(self._link.key_basis_probability)
         return self._matchers[1].match(probe, same * MAX_ERROR_RATE + (1 - same) / 2).offset
 
     def _admit(self, first: int, last: int) -> None:

@@ -6,7 +6,7 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.config.link import Link
+from qkdpost.config.link import Link, same_basis_share
 from qkdpost.config.sift import SiftSettings
 from qkdpost.errors import InputError
 from qkdpost.sifting.basis_files import open_bases
@@ -111,9 +111,9 @@ class Agreement:
     def check_odds(self, link: Link, first: int) -> None:
         """Refuse bases that are not drawn at the config's odds, or not apart from Alice's."""
         self._bases.check_odds(link, first)
-        alice, bob = link.key_basis_probability
+        share = same_basis_share(link.key_basis_probability)
         same = self.read(first, min(_SAMPLE, len(self))) & BASIS == 0
-        self._bases.check_share("Alice's basis", same, alice * bob + (1 - alice) * (1 - bob), first)
+        self._bases.check_share("Alice's basis", same, share, first)
 
     def check_clicks(self, pulses: Slots, bits: States) -> None:
         """Where the bases differ, Bob's bits are coin tosses, if the file is what he did."""

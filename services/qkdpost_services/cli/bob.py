@@ -4,8 +4,9 @@ from typing import Any
 import click
 
 from qkdpost_services.cli import sites
-from qkdpost_services.cli.options import config_option
+from qkdpost_services.cli.options import bob_bases_option, config_option
 from qkdpost_services.cli.tags import format_option
+from qkdpost_services.console.display import block_printer
 from qkdpost_services.console.pacing import stop_on_signal
 from qkdpost_services.service.journal import make_logger
 from qkdpost_services.site.bob import run_bob
@@ -20,7 +21,7 @@ _INPUT = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
 @click.option("--detections", type=_INPUT, help="Or a table or .npy of pulse, basis and bit.")
 @click.option("--connect", metavar="ADDR", required=True, help="Where Alice listens.")
 @format_option
-@sites.bob_bases_option
+@bob_bases_option
 @sites.repeating_option
 @click.option("--stream", metavar="ID", help="The stream's id; by default a digest of its start.")
 @click.option("--follow", is_flag=True, help="Wait for the file to grow, until Ctrl-C.")
@@ -34,5 +35,5 @@ def command(as_json: bool, log_json: bool, **options: Any) -> None:
     """
     given = options["tags"] or options["detections"]
     with stop_on_signal(endless=options["follow"] or not (given and given.is_file())) as stopped:
-        on_block, log = sites.block_printer(as_json), make_logger(as_json=log_json)
+        on_block, log = block_printer(as_json), make_logger(as_json=log_json)
         run_bob(**options, on_block=on_block, stopped=stopped, log=log)

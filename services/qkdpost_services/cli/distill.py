@@ -6,8 +6,14 @@ import click
 from qkdpost import Config, InputError
 from qkdpost.sifting import Pattern
 from qkdpost_services.cli import sites
-from qkdpost_services.cli.options import config_option, json_option
+from qkdpost_services.cli.options import (
+    bob_bases_option,
+    config_option,
+    json_option,
+    pattern_option,
+)
 from qkdpost_services.cli.tags import format_option, tags_argument
+from qkdpost_services.console.display import block_printer
 from qkdpost_services.console.extras import require_extra
 from qkdpost_services.console.pacing import stop_on_signal
 from qkdpost_services.console.terminal import note
@@ -17,11 +23,11 @@ from qkdpost_services.site.inputs import BobsInput
 
 @click.command("distill")
 @tags_argument
-@sites.pattern_option
+@pattern_option
 @config_option()
 @click.option("--out", type=sites.FOLDER, required=True, help="For alice.key, bob.key and ledger.")
 @format_option
-@sites.bob_bases_option
+@bob_bases_option
 @sites.repeating_option
 @sites.flush_option
 @json_option
@@ -40,7 +46,7 @@ def command(
         BobsInput(tags, **options).open(config, stopped, note) as source,
     ):
         both = bench.Bench(config, states, note)
-        harvest = bench.distill(both, source, out, sites.block_printer(as_json), flush=flush)
+        harvest = bench.distill(both, source, out, block_printer(as_json), flush=flush)
     if harvest.blocks:
         note(_summary(harvest, out))
     if harvest.failure:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from qkdpost_services.cli.options import FILE
-from qkdpost_services.cli.sites import log_json_option, site_option
+from qkdpost_services.cli.options import FILE, log_json_option
+from qkdpost_services.cli.sites import site_option
 from qkdpost_services.delivery.server import PATIENCE_SECONDS, serve
 from qkdpost_services.service.journal import make_logger
 from qkdpost_services.storage.site.database import SiteDatabase

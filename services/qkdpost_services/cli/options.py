@@ -59,3 +59,10 @@ def config_option(*, required: bool = True) -> Callable[[F], F]:
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
+log_json_option = click.option("--log-json", is_flag=True, help="Log one JSON object a line.")
+pattern_option = click.option(
+    "--pattern", type=FILE, required=True, help="Alice's pulses: .csv, .npy or packed."
+)
+bob_bases_option = click.option(
+    "--bob-bases", type=FILE, help="For an active receiver: Bob's basis for each pulse."
+)

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from qkdpost import Config
-from qkdpost_services.cli.options import FILE, config_option
+from qkdpost_services.cli.options import FILE, config_option, log_json_option
 from qkdpost_services.service import Service, ServiceOptions
 from qkdpost_services.service.journal import make_logger
 from qkdpost_services.transport.curve import ServerKeys
@@ -29,7 +29,7 @@ from qkdpost_services.transport.curve import ServerKeys
     help="An allowed client's .key file, or a folder of them. May be repeated.",
 )
 @click.option("--insecure", is_flag=True, help="Allow binding beyond loopback without CURVE.")
-@click.option("--log-json", is_flag=True, help="Log one JSON object a line.")
+@log_json_option
 def command(
     config: Config, curve_key: Path | None, allow: tuple[Path, ...], log_json: bool, **options: Any
 ) -> None:

@@ -14,7 +14,13 @@ from qkdpost.formats.keepsakes import check_replaceable
 from qkdpost.sifting import Pattern, RawKeyWriter, Sifter
 from qkdpost.sifting.raw_key import pulses_path
 from qkdpost_services.cli.destination import Destination, destination_options
-from qkdpost_services.cli.options import FILE, config_option, json_option
+from qkdpost_services.cli.options import (
+    FILE,
+    bob_bases_option,
+    config_option,
+    json_option,
+    pattern_option,
+)
 from qkdpost_services.cli.tags import format_option, tags_argument
 from qkdpost_services.console.follow import live_tags
 from qkdpost_services.console.pacing import stop_on_signal
@@ -24,8 +30,8 @@ from qkdpost_services.storage.outputs import check_distinct
 
 @click.command()
 @tags_argument
-@click.option("--pattern", type=FILE, required=True, help="Alice's pulses: .csv, .npy or packed.")
-@click.option("--bob-bases", type=FILE, help="For an active receiver: Bob's basis for each pulse.")
+@pattern_option
+@bob_bases_option
 @config_option()
 @format_option
 @click.option("--repeating", is_flag=True, help="Alice repeats the pattern; the key is not secret.")

@@ -1,7 +1,7 @@
 """Results as a person reads them in a terminal."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from rich.table import Table
 from rich.text import Text
@@ -14,9 +14,13 @@ from qkdpost_services.console.terminal import console, print_json
 _SHORT = {"best-of-four": "best-of-4"}
 
 
+def block_printer(as_json: bool) -> Callable[[Result], None]:
+    return print_json if as_json else BlockTable().add
+
+
 def print_results(results: Iterable[Result], *, as_json: bool) -> None:
     """Print blocks as they come, as JSON lines or a table."""
-    show = print_json if as_json else BlockTable().add
+    show = block_printer(as_json)
     for result in results:
         show(result)
 

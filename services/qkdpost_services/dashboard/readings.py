@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 from qkdpost import METHODS, Counts, Result
+from qkdpost.config.link import same_basis_share
 from qkdpost.config.security import unfit
 from qkdpost.results import is_covered
 
@@ -71,8 +72,7 @@ class Gain(NamedTuple):
 def gains(block: Block) -> list[Gain]:
     """In the config's order. The pulses sent are estimated from the configured probabilities."""
     counts = Counts.parse(block["counts"], block_name(block))
-    alice, bob = counts.key_basis_probability
-    sifted_pulses = block["pulses"] * (alice * bob + (1 - alice) * (1 - bob))
+    sifted_pulses = block["pulses"] * same_basis_share(counts.key_basis_probability)
     names = counts.names or [f"#{index}" for index in range(len(counts.intensities))]
     columns = counts.probabilities, counts.key.detections, counts.test.detections
     return [

@@ -77,8 +77,9 @@ class Stock:
         keys = []
         self.available_bits()
         with self._database.changing() as db:
-            spans = [self._span(db, text, master, slave) for text in key_ids]
-            secrets = Half(db, self._settings.peer).cut(spans)
+            half = Half(db, self._settings.peer)
+            spans = self._spans(half, key_ids, master, slave)
+            secrets = half.cut(spans)
             for text, span, secret in zip(key_ids, spans, secrets, strict=True):
                 if secret is None and span and spans.count(span) > 1:
                     raise UnknownKey(f"key_ID {show(text)}: is named twice")
@@ -94,7 +95,7 @@ class Stock:
     def size_of(self, key_id: str, master: str, slave: str) -> int:
         """In bytes, of the key that `fetch` would look for. 0 if the id is not genuine."""
         with self._database.reading() as db:
-            span = self._span(db, key_id, master, slave)
+            [span] = self._spans(Half(db, self._settings.peer), [key_id], master, slave)
         return span.size if span else 0
 
     def held(self, side: str) -> bytes:
@@ -114,11 +115,11 @@ class Stock:
             if deed == "confirm":
                 self._expire(db)
 
-    def _span(self, db: sqlite3.Connection, key_id: str, master: str, slave: str) -> Span | None:
-        peer = self._settings.peer
-        return KeyIds(self._settings.id_key, peer, master, slave).span(
-            key_id, Half(db, peer).offered
-        )
+    def _spans(
+        self, half: Half, key_ids: Sequence[str], master: str, slave: str
+    ) -> list[Span | None]:
+        ids = KeyIds(self._settings.id_key, self._settings.peer, master, slave)
+        return [ids.span(text, half.offered) for text in key_ids]
 
     def _expire(self, db: sqlite3.Connection) -> None:
         settings, cap = self._settings, self._settings.cap_bits // 8
