@@ -14,6 +14,7 @@ from qkdpost.sifting.pattern_files import ROWS, in_pulse_order, open_bytes
 from qkdpost.sifting.states import States
 from qkdpost.text.decoding import decode, open_text
 from qkdpost.text.table import NoHeaderError, open_table
+from qkdpost.timetags.source import is_spreadsheet
 
 _COLUMNS = "bob_basis", "basis"
 _LETTERS = b"0Xx1Zz"
@@ -35,6 +36,8 @@ def _text_bases(name: str) -> Iterator[States]:
             for chunk in in_pulse_order(table):
                 yield chunk.coded(column, parse_basis)
     except NoHeaderError:
+        if is_spreadsheet(name):
+            raise
         yield from _bare_bases(name)
 
 

@@ -49,8 +49,10 @@ def open_bytes(
             if array.dtype != np.uint8 or len(array.shape) != 1:
                 return _spooled(from_array(file, array, name))
             start, length = array.start, array.shape[0]
-        elif name.lower().endswith((".gz", ".npz", ".zip", ".xlsx", ".xls", ".mat")):
-            raise InputError(f"{name}: {what} must be a .csv, a .npy or plain packed bytes")
+        elif name.lower().endswith((".gz", ".npz", ".zip", ".mat")):
+            raise InputError(
+                f"{name}: {what} must be a .csv, an .xlsx, a .npy or plain packed bytes"
+            )
         stack.pop_all()
         return file, start, length
 

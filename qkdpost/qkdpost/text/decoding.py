@@ -10,6 +10,7 @@ import os
 import sys
 import zlib
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import Protocol
@@ -56,8 +57,13 @@ class Text:
         self.position = 0
         self._file = file
 
+    @cached_property
+    def stored(self) -> tuple[bytes, Iterator[bytes]]:
+        """The file's first bytes, and then all of them, before they are taken for text."""
+        return _peek(self._stored())
+
     def __iter__(self) -> Iterator[bytes]:
-        head, pieces = _peek(self._stored())
+        head, pieces = self.stored
         if head.startswith(b"\x1f\x8b"):
             head, pieces = _peek(self._unzipped(pieces))
         for magic, what in _NOT_TEXT.items():

@@ -80,4 +80,9 @@ def open_file(path: str | os.PathLike[str]) -> BinaryIO:
 
 
 def is_table(name: str) -> bool:
-    return name.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
+    return name.lower().removesuffix(".gz").endswith((".csv", ".tsv")) or is_spreadsheet(name)
+
+
+def is_spreadsheet(name: str) -> bool:
+    """Also those that are not read: the table's reader says how to save them."""
+    return name.lower().endswith((".xlsx", ".xlsm", ".xls", ".xlsb", ".ods", ".numbers"))

@@ -13,7 +13,8 @@
 A tuple in `required` asks for at least one of its choices, each a name or "this and that". A
 heading matches a name by its letters and digits alone, in any case: `Time (ps)` is `time_ps`, but
 is not `time`. Other columns are ignored. The source may be a path, `-`, or a stream such as a
-pipe, whose rows come as they arrive.
+pipe, whose rows come as they arrive. An .xlsx workbook is known by its first bytes, and read as the
+CSV that its one sheet with such a header stands for.
 
 Every failure is an InputError. A last row with no line break may have been cut off mid-write, so
 it comes as a chunk of its own, with `chunk.unterminated` set. If it lacks cells, or its last

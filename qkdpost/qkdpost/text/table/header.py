@@ -18,6 +18,9 @@ _SEPARATORS = b",", b";", b"\t", b"|", b" "
 class NoHeaderError(InputError):
     """No line names all the required columns."""
 
+    closeness = 0
+    """−1 for an empty file, or else how many columns the best line names."""
+
 
 def heading_key(heading: str) -> str:
     """What counts in a column's name: `Alice's basis` and `aliceBasis` are `alice_basis`."""
@@ -55,7 +58,9 @@ def find_header(
                 above.append(line)
     if tentative:
         return _checked(tentative, wanted, above)
-    raise _no_header(closest, required, empty=not above)
+    fault = _no_header(closest, required, empty=not above)
+    fault.closeness = len(closest.columns) or -(not above)
+    raise fault
 
 
 def _columns(choices: Iterable[str]) -> list[str]:

@@ -2,13 +2,16 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 from qkdpost.errors import InputError
 from qkdpost.text.decoding import Source, Text, decode, open_text
 from qkdpost.text.table.cells import MAX_ROW_BYTES, split_irregular, split_regular
 from qkdpost.text.table.chunk import Chunk
 from qkdpost.text.table.header import find_header
+from qkdpost.text.table.sheets import FindLayout, SheetText
 from qkdpost.text.table.wholes import WholeColumn
+from qkdpost.text.workbook import OLD_OFFICE_MAGIC, ZIP_MAGIC, open_workbook
 
 _MAX_PREAMBLE_BYTES = 2**20
 
@@ -16,15 +19,12 @@ _MAX_PREAMBLE_BYTES = 2**20
 class Table:
     """An open CSV file. `columns` maps each wanted name that it has to its heading as typed."""
 
-    def __init__(
-        self, text: Text, required: Sequence[str | Sequence[str]], optional: Sequence[str]
-    ) -> None:
+    def __init__(self, text: Text | SheetText, find: FindLayout) -> None:
         self.name = text.name
         self._text = text
         self._pieces = iter(text)
         self._held = b""
-        groups = [(group,) if isinstance(group, str) else group for group in required]
-        self._layout = find_header(self._first_lines(), self.name, groups, optional)
+        self._layout = find(self._first_lines(), self.name)
         header_line = self._layout.line
         self._held = b"".join(self._held.split(b"\n", header_line)[header_line:])
         self._line = header_line + 1
@@ -91,6 +91,13 @@ def open_table(
     *,
     name: str | None = None,
 ) -> Iterator[Table]:
-    """Open a CSV file and find its header. Messages call it `name`, by default its path."""
+    """Open a CSV file or a workbook, and find its header. Messages call it `name`, or its path."""
+    groups = [(group,) if isinstance(group, str) else group for group in required]
+    find = partial(find_header, required=groups, optional=optional)
     with open_text(source, name) as text:
-        yield Table(text, required, optional)
+        head, pieces = text.stored
+        if head.startswith((ZIP_MAGIC, OLD_OFFICE_MAGIC)):
+            with open_workbook(pieces, text.name) as sheets:
+                yield Table(SheetText(sheets, text.name, text.position, find), find)
+        else:
+            yield Table(text, find)
