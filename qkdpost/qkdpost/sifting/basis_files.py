@@ -9,9 +9,9 @@ import numpy as np
 
 from qkdpost.errors import InputError, show
 from qkdpost.formats.record_columns import parse_basis
-from qkdpost.sifting import npy
 from qkdpost.sifting.pattern_files import ROWS, in_pulse_order, open_bytes
 from qkdpost.sifting.states import States
+from qkdpost.text import npy
 from qkdpost.text.decoding import decode, open_text
 from qkdpost.text.table import NoHeaderError, open_table
 from qkdpost.timetags.source import is_spreadsheet

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from qkdpost.errors import InputError, show
 from qkdpost.formats.record_columns import parse_basis
-from qkdpost.sifting import npy
 from qkdpost.sifting.pattern_files import ROWS
 from qkdpost.sifting.states import BASIS, BIT, Slots, States
+from qkdpost.text import npy
 from qkdpost.text.decoding import Source
 from qkdpost.text.table import CutRowError, open_table
 from qkdpost.timetags.source import open_file

@@ -1,6 +1,7 @@
 """Bob's half of a lock: a window of clicks with a steady clock, which Alice places."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +12,13 @@ from qkdpost.sifting.clicks import Clicks
 from qkdpost.sifting.clock import Clock
 from qkdpost.sifting.gate import apply_gate
 from qkdpost.sifting.lock import Lock
-from qkdpost.sifting.offset import Match
+from qkdpost.sifting.offset import LONG_SEARCH, Match
 from qkdpost.sifting.probe import ATTEMPTS, AskAlice, NoMatch, Probe
 from qkdpost.sifting.window import LOCK_CLICKS, Window, next_window
 from qkdpost.timetags.tags import NO_TAGS
+
+_LONGEST_WINDOW = 6 * 10**8
+"""In pulses. The clock's search is not made for fainter light."""
 
 
 class Locker:
@@ -23,8 +27,10 @@ class Locker:
     Before the first lock that is a guess, from sift.first_pulse.
     """
 
-    def __init__(self, clicks: Clicks, settings: SiftSettings, name: str) -> None:
-        self._clicks, self._settings, self._name = clicks, settings, name
+    def __init__(
+        self, clicks: Clicks, settings: SiftSettings, name: str, tell: Callable[[str], object]
+    ) -> None:
+        self._clicks, self._settings, self._name, self._tell = clicks, settings, name, tell
         self.clock: Clock | None = None
         self.window: Window | None = None
 
@@ -40,6 +46,11 @@ class Locker:
             if window is None:
                 break
             self.window, probe = window, self._probe(window, last_pulse, attempt)
+            if probe.reach >= LONG_SEARCH:
+                self._tell(
+                    f"Seeking the offset within {probe.reach:,} pulses of pulse "
+                    f"{probe.expected:,}, which may take long; sift.search_pulses sets a limit."
+                )
             try:
                 return self._lock(window, probe, ask(probe))
             except NoMatch as error:
@@ -74,8 +85,10 @@ class Locker:
         first = replace(reading.clock, time=int(start[0]), pulse=settings.first_pulse)
         known = self.clock = self.clock or first
         elapsed = round(float(known.periods(start)[0]))
-        # Light may have begun a window before the one in which the clock was found.
-        reach = settings.search_pulses + 2 * int(reading.slots[-1])
+        reach = settings.search_pulses
+        if "search_pulses" not in settings.model_fields_set:
+            # Light may have begun a window before the one in which the clock was found.
+            reach += 2 * min(int(reading.slots[-1]), _LONGEST_WINDOW)
         reach += math.ceil(2e-6 * settings.max_drift_ppm * abs(elapsed))
         late_ps = _lateness_ps(window)
         centres = [_peak(late_ps[which == n], gate_ps) for n in range(len(settings.detectors))]

@@ -1,9 +1,10 @@
 """Alice's half of a lock: where a probe's clicks lie in her pattern."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from qkdpost.config.link import Link
-from qkdpost.sifting.offset import SURE_BITS, Match, candidates, compare
+from qkdpost.sifting.offset import LONG_SEARCH, SURE_BITS, Match, candidates, compare
 from qkdpost.sifting.pattern import Sent
 from qkdpost.sifting.probe import LockFault, NoMatch, Probe
 from qkdpost.sifting.wiring import faults
@@ -17,7 +18,16 @@ _NOMINATING_CLICKS = (256, 512, 1024)
 class Matcher:
     """Messages call the tags `name`. A `discreet` one does not tell how well an offset fits."""
 
-    def __init__(self, pattern: Sent, link: Link, name: str, *, discreet: bool = False) -> None:
+    def __init__(
+        self,
+        pattern: Sent,
+        link: Link,
+        name: str,
+        *,
+        discreet: bool = False,
+        tell: Callable[[str], object] = lambda sentence: None,
+    ) -> None:
+        self._tell = tell
         self._pattern, self._link, self._name, self._discreet = pattern, link, name, discreet
         self._best, self._origin = Match(0, 0, 0), 0
 
@@ -52,6 +62,7 @@ class Matcher:
             return best
         if not pattern.repeats:  # the pattern may begin within the window, but not after it
             offsets = range(max(offsets.start, -int(slots[len(slots) // 2])), offsets.stop)
+        told = 0
         last = slice(-_NOMINATING_CLICKS[probe.attempt], None)
         for offset, tried in candidates(pattern, slots[last], states[last], offsets, expected):
             match = compare(pattern, slots, states, offset, tried)
@@ -62,6 +73,8 @@ class Matcher:
                     raise LockFault(f"{self._name}: sift.detectors does not fit: {found}")
                 return match
             best = match if not best.compared or match.bits > best.bits else best
+            if tried - told >= LONG_SEARCH:
+                self._tell(f"Seeking the offset: {(told := tried):,} of {len(offsets):,} tried.")
         return best
 
     def _named(self, match: Match, probe: Probe) -> Match:

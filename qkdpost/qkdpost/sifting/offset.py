@@ -13,6 +13,9 @@ from qkdpost.sifting.states import BASIS, BIT, Slots, States, count_errors
 _BLOCK = 2**17
 """Offsets that are scored at once."""
 
+LONG_SEARCH = 2**26
+"""So many offsets take a few seconds."""
+
 SURE_BITS = 40
 """A match counts if chance would give one as good once in 2⁴⁰ ≈ 10¹² searches."""
 

@@ -15,19 +15,36 @@ from numpy.typing import NDArray
 from qkdpost.config.link import Link
 from qkdpost.errors import InputError
 from qkdpost.formats.record_columns import INTENSITY_COLUMNS, parse_basis, read_intensities
-from qkdpost.sifting import npy
-from qkdpost.sifting.states import States, pack
-from qkdpost.text.table import Chunk, Table, open_table
+from qkdpost.sifting.polarisation import (
+    NO_STATE,
+    STATE_COLUMNS,
+    are_bare_states,
+    parse_state,
+    state_or_none,
+)
+from qkdpost.sifting.states import BASIS, BIT, States, pack
+from qkdpost.text import npy
+from qkdpost.text.table import Chunk, NoHeaderError, Table, open_table
 from qkdpost.timetags.source import is_table, open_file
 
 _COLUMNS = "intensity", "basis", "bit"
+_BASES, _BITS = ("alice_basis", "basis"), ("alice_bit", "bit")
+_NEEDS = (
+    "A pattern needs each pulse's intensity, which the decoy bounds rest on, and its basis and bit "
+    "or its state: a table with a header such as intensity,state, named .csv"
+)
 ROWS = 2**18
 
 
 def open_packed(path: str | os.PathLike[str], link: Link) -> tuple[BinaryIO, int, int | None]:
     """An open file of packed states, the place of the first, and their number if it is fixed."""
     from_text, from_array = partial(_csv_states, link=link), partial(_npy_states, link=link)
-    return open_bytes(os.fspath(path), "a pattern", from_text, from_array)
+    file, start, length = open_bytes(name := os.fspath(path), "a pattern", from_text, from_array)
+    file.seek(start)
+    if are_bare_states(file.read(64)):
+        file.close()
+        raise InputError(f"{name}: holds only states, such as H and V. {_NEEDS}")
+    return file, start, length
 
 
 def open_bytes(
@@ -68,12 +85,33 @@ def _spooled(pieces: Iterable[States]) -> tuple[BinaryIO, int, None]:
 
 
 def _csv_states(name: str, link: Link) -> Iterator[States]:
-    bases, bits = ("alice_basis", "basis"), ("alice_bit", "bit")
-    with open_table(name, [INTENSITY_COLUMNS, bases, bits], ["pulse"]) as table:
-        basis, bit = (next(key for key in keys if key in table.columns) for keys in (bases, bits))
-        for chunk in in_pulse_order(table):
-            intensities = read_intensities(chunk, link)
-            yield pack(intensities, chunk.coded(basis, parse_basis), chunk.flags(bit))
+    required = INTENSITY_COLUMNS, (*_BASES, *STATE_COLUMNS), (*_BITS, *STATE_COLUMNS)
+    try:
+        with open_table(name, required, ["pulse"]) as table:
+            for chunk in in_pulse_order(table):
+                yield read_intensities(chunk, link) | _bases_and_bits(chunk)
+    except NoHeaderError as error:
+        fault = str(error).replace(" or ".join(("", *STATE_COLUMNS)), " or state")
+        raise InputError(f"{fault}{'.' * (not fault.endswith('?'))} {_NEEDS}") from None
+
+
+def _bases_and_bits(chunk: Chunk) -> States:
+    """From those two columns, or from H, V, D and A. Whatever else tells them must agree."""
+    basis, bit = (next((key for key in keys if key in chunk), None) for keys in (_BASES, _BITS))
+    named = [key for key in STATE_COLUMNS if key in chunk]
+    accounts = [(basis, BASIS, chunk.coded(basis, parse_basis) * np.uint8(BASIS))] if basis else []
+    accounts += [(bit, BIT, chunk.flags(bit) * np.uint8(BIT))] if bit else []
+    if basis and bit:
+        states, source = accounts[0][2] | accounts[1][2], f"{basis} and {bit}"
+        accounts = []
+    else:
+        states = chunk.coded(source := named.pop(0), parse_state)
+    accounts += [(key, BASIS | BIT, chunk.coded(key, state_or_none)) for key in named]
+    for key, told, values in accounts:
+        if (differ := (values != states & told) & (values != NO_STATE)).any():
+            rule = "H and V are the bits 0 and 1 in Z, and D and A those in X"
+            raise chunk.error(int(differ.argmax()), key, f"contradicts {source}: {rule}")
+    return states
 
 
 def in_pulse_order(table: Table) -> Iterator[Chunk]:

@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 from qkdpost.errors import InputError, StorageError
 from qkdpost.formats.keepsakes import check_replaceable
 from qkdpost.formats.key_file import sync_folder
-from qkdpost.sifting import npy
+from qkdpost.sifting.npy import GROWING_HEADER_BYTES, growing_header
 from qkdpost.sifting.states import Slots
+from qkdpost.text import npy
 from qkdpost.timetags.source import open_file
 
 Bits = NDArray[np.uint8]
@@ -117,10 +118,10 @@ class RawKeyWriter:
             if not len(pulses):
                 return
             _write_at(key, self._count // 8, np.packbits(bits).tobytes())
-            end = npy.GROWING_HEADER_BYTES + 8 * self._count
+            end = GROWING_HEADER_BYTES + 8 * self._count
             _write_at(numbers, end, pulses.astype(_PULSE).tobytes())
             # The header comes last: a reader never sees a count that the files cannot back.
-            _write_at(numbers, 0, npy.growing_header(_PULSE, self._count + len(pulses)))
+            _write_at(numbers, 0, growing_header(_PULSE, self._count + len(pulses)))
         self._count, self._tail = self._count + len(pulses), bits[len(bits) // 8 * 8 :]
 
     def close(self) -> None:
@@ -137,8 +138,8 @@ class RawKeyWriter:
         if numbers not in self._found:
             return True
         with open_file(numbers) as file:
-            start = file.read(npy.GROWING_HEADER_BYTES + 1)
-        header = npy.growing_header(_PULSE, 0)
+            start = file.read(GROWING_HEADER_BYTES + 1)
+        header = growing_header(_PULSE, 0)
         return header.startswith(start) or start == bytes(len(header))
 
     def _open_earlier(self) -> RawKey:
@@ -146,7 +147,7 @@ class RawKeyWriter:
             earlier = RawKey(self._paths[0])
         except InputError:
             raise self._in_the_way("or its .npy exists, but they are no raw key") from None
-        if earlier.header.start != npy.GROWING_HEADER_BYTES:
+        if earlier.header.start != GROWING_HEADER_BYTES:
             earlier.close()
             raise self._in_the_way("was not written by sift")
         self._stack.callback(earlier.close)
@@ -164,7 +165,7 @@ class RawKeyWriter:
             handle = os.open(path, flags | (0 if path in self._found else _NEW), 0o600)
             self._files.append(self._stack.enter_context(os.fdopen(handle, "wb")))
             path.chmod(0o600)
-        _write_at(self._files[1], 0, npy.growing_header(_PULSE, self._count))
+        _write_at(self._files[1], 0, growing_header(_PULSE, self._count))
         os.fsync(self._files[0].fileno())  # an earlier release may have left it unsynced
         sync_folder(self._paths[0].parent)
         return self._files

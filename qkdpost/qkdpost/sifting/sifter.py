@@ -1,7 +1,7 @@
 """The whole way from time tags to batches of records: both halves, joined in one process."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from qkdpost.sifting.states import BIT, detector_states
 from qkdpost.sifting.tracker import Tracker
 from qkdpost.sifting.watch import Hold, Watch
 from qkdpost.timetags import TagReader
+from qkdpost.timetags.arrays import ArrayReader
 
 
 class Sifter:
@@ -27,12 +28,13 @@ class Sifter:
 
     The same tags give the same pulse numbers however they arrive. `tell` gets a sentence whenever
     the lock is found or lost, and for each warning. Batches before an InputError are good.
-    An active receiver needs `bob_bases`, the file with his basis for each pulse.
+    An active receiver needs `bob_bases`, the file with his basis for each pulse. `tags` is a
+    reader from `open_tags`, or the arrays that it takes.
     """
 
     def __init__(
         self,
-        tags: TagReader,
+        tags: TagReader | Iterable[Any],
         pattern: Pattern,
         config: Config,
         *,
@@ -42,13 +44,14 @@ class Sifter:
         bob_bases: str | os.PathLike[str] | None = None,
         tell: Callable[[str], object] = lambda sentence: None,
     ) -> None:
+        tags = tags if isinstance(tags, TagReader) else ArrayReader(tags)
         self._tags, self._pattern, self._link = tags, pattern, config.link
         self._alice_key, self._bob_key, self._tell = alice_key, bob_key, tell
         self._name = tags.source.name
         self._bob = bob = Tracker(tags, config, bob_bases, repeats=pattern.repeats, tell=tell)
         self._agreement = None if bob.bases is None else Agreement(pattern, bob.bases)
         self._sent: Sent = pattern if self._agreement is None else self._agreement
-        self._match = Matcher(self._sent, config.link, self._name).match
+        self._match = Matcher(self._sent, config.link, self._name, tell=tell).match
         self.tags_digest = bob.clicks.stream
         self.stream = self.tags_digest if stream is None else check_stream(stream)
         self._tally, self._receiver = bob.tally, bob.receiver

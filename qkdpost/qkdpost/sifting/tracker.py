@@ -53,7 +53,7 @@ class Tracker:
         self.receiver = Receiver(self.clicks, settings, config.link, self.bases, tell)
         self.tally: Counter[str] = Counter()
         self.last_pulse, self.ended = -1, False
-        self._locker = Locker(self.clicks, settings, tags.source.name)
+        self._locker = Locker(self.clicks, settings, tags.source.name, tell)
         self._time = 0
 
     def lock(self, ask: AskAlice, earliest: int | None = None) -> Lock | None:

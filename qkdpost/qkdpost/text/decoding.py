@@ -7,6 +7,7 @@ through, and `decode` reads them as Windows-1252; digits and separators are the 
 import codecs
 import contextlib
 import os
+import re
 import sys
 import zlib
 from collections.abc import Iterable, Iterator
@@ -122,6 +123,14 @@ def open_text(source: Source, name: str | None = None) -> Iterator[Text]:
             raise _unreadable(name, error) from None
         with file:
             yield Text(file, name)
+
+
+def looks_like_text(head: bytes) -> bool:
+    """Whether a file's first bytes, in whatever encoding they show, have no control characters."""
+    text = head.decode(_wide_encoding(head) or "latin-1", errors="replace")
+    if not head.startswith(tuple(mark for mark, _ in _MARKS)) and b"\0" in head:
+        return text.isascii() and "".join(text.split()).isprintable()  # zeros may be binary
+    return bool(text) and not re.search(r"[\x00-\x08\x0e-\x19\x1b-\x1f]", text)
 
 
 def decode(data: bytes) -> str:

@@ -59,6 +59,22 @@ def parse_whole(text: str, mark: str | None = None) -> int:
     return int(exact)
 
 
+def parse_parts(text: str, mark: str | None = None) -> tuple[int, float]:
+    """A number's whole part, exactly, and its fraction. Both have its sign.
+
+    >>> parse_parts("-12345678901234567.25")
+    (-12345678901234567, -0.25)
+    """
+    exact = _exact(text, mark, "a number")
+    if exact and exact.adjusted() >= MAX_NUMBER_LENGTH:
+        raise ValueError(f"must have at most {MAX_NUMBER_LENGTH} digits")
+    return int(exact), float(exact - int(exact))
+
+
+def is_number(text: str) -> bool:
+    return _match(_plain(text)) is not None
+
+
 def decimal_mark(text: str) -> str | None:
     """The decimal mark that this number proves its writer to use, if it proves one."""
     text = _plain(text)

@@ -84,6 +84,7 @@ class _Decoder:
                 "HydraHarp, TimeHarp 260 or MultiHarp"
             )
         self._layout = _LAYOUTS[kind]
+        _check_agreement(header, kind, source)
         self._unit = self._read_unit(header, "MeasDesc_GlobalResolution")
         self._delay_unit = 0
         if self._layout.t3:
@@ -166,6 +167,21 @@ class _Decoder:
         kept = tags[tags.channels < 64]
         self._source.tally["markers"] += len(tags) - len(kept)
         return kept
+
+
+def _check_agreement(header: dict[str, float], kind: int, source: Source) -> None:
+    """Records of one mode decode as the other's without a fault, to times that mean nothing."""
+    mode, bits = 2 + _LAYOUTS[kind].t3, "TTResultFormat_BitsPerRecord"
+    if (stated := header.get("Measurement_Mode")) == 5 - mode:
+        other = f"Measurement_Mode = {stated} says T{stated}"
+    elif header.get(bits, 0) not in (0, 32):
+        other = f"{bits} = {header[bits]}"
+    else:
+        return
+    raise source.error(
+        f"the header contradicts itself: TTResultFormat_TTTRRecType = {kind:#010x} says T{mode} "
+        f"records of 32 bits, but {other}. Mend the tag that is wrong, or the program that wrote it"
+    )
 
 
 def _scale(counts: NDArray[Any], unit: int) -> NDArray[Any]:

@@ -22,8 +22,9 @@ def read_qutag(source: Source) -> Iterator[Tags]:
         tags = Tags(records["time"].astype(np.int64), records["channel"].astype(np.int32))
         if (highest := tags.channels.max()) > _LAST_MARKER:
             raise source.error(
-                f"channel = {highest}: a quTAG has no such channel. "
-                "Save in its binary format; the compressed one is not read",
+                f"channel = {highest}: a quTAG has no such channel, so this may be its compressed "
+                "format, which is not read. Record in the binary one, or convert the file with "
+                "TDC_readTimestamps and TDC_writeTimestamps of the maker's library",
                 int(tags.channels.argmax()),
             )
         if highest >= _FIRST_MARKER:

@@ -1,47 +1,87 @@
-"""One pass over a time-tag file of any format."""
+"""One pass over time tags: a file of any format, or arrays."""
 
 import contextlib
+import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, cast
 
 from qkdpost.config.schema import choose
 from qkdpost.errors import InputError, show
 from qkdpost.text.decoding import Readable
-from qkdpost.timetags import ptu_header, qutag
+from qkdpost.timetags.array_tags import as_chunks, read_arrays
+from qkdpost.timetags.columns import Columns
+from qkdpost.timetags.npy_tags import read_npy
 from qkdpost.timetags.order import MAX_STEP_BACK_PS, checked, in_order
 from qkdpost.timetags.ptu import read_ptu
+from qkdpost.timetags.qutag import read_qutag
+from qkdpost.timetags.rates import believable
+from qkdpost.timetags.recognition import recognise
 from qkdpost.timetags.s15 import read_s15, read_s15_legacy
-from qkdpost.timetags.source import Source, is_table, open_file
+from qkdpost.timetags.source import Source, open_file
 from qkdpost.timetags.swabian import read_swabian
 from qkdpost.timetags.tags import Tags
 from qkdpost.timetags.text_tags import read_csv, read_s15_hex
 
-_DECODERS = {
+_OF_MAKERS = {
     "ptu": read_ptu,
     "swabian": read_swabian,
-    "qutag": qutag.read_qutag,
+    "qutag": read_qutag,
     "s15": read_s15,
     "s15-legacy": read_s15_legacy,
     "s15-hex": read_s15_hex,
-    "csv": read_csv,
 }
-FORMATS = tuple(_DECODERS)
-
-_MAGICS = {ptu_header.MAGIC: "ptu", qutag.MAGIC: "qutag"}
-_GZIP_MAGIC = b"\x1f\x8b\x08"
-_TEXT_FORMATS = "csv", "s15-hex"
+_OF_COLUMNS = {"csv": read_csv, "npy": read_npy}
+FORMATS = (*_OF_MAKERS, *_OF_COLUMNS)
+ARRAYS_NAME = "the tags"
 
 
 class TagReader:
     """Iterating gives the tags in order of time, in chunks that are never empty.
 
     `stream.read(n)` may give fewer than n bytes, and gives none only at the end. Without a
-    `format`, the file's magic or a name ending in .csv must tell it. Messages call the file `name`.
+    `format`, the first bytes must tell it. Messages call the file `name`. In place of a stream it
+    takes arrays, and `time_unit` and `columns` too are as for `open_tags`.
     """
 
-    def __init__(self, stream: Readable, name: str, format: str | None = None) -> None:
-        self.source = Source(stream, name)
-        self.format = self._recognise(format)
+    def __init__(
+        self,
+        stream: Readable | Iterable[Any],
+        name: str,
+        format: str | None = None,
+        *,
+        time_unit: str | None = None,
+        columns: str | Sequence[str] | None = None,
+    ) -> None:
+        stated = Columns.parse(time_unit, columns)
+        try:
+            format = format and choose(format, FORMATS)
+        except ValueError as error:
+            raise InputError(f"format = {show(format)}: {error}") from None
+        if isinstance(stream, str | os.PathLike):
+            raise InputError(f"{stream}: open a file by its name with open_tags")
+        if not callable(getattr(stream, "read", None)):
+            if format:
+                raise InputError(f"{name}: arrays have no format; leave out format = {format!r}")
+            self.source, self.format = Source(io.BytesIO(), name), "arrays"
+            self._decode = partial(read_arrays, as_chunks(stream), self.source, stated)
+            return
+        self.source = source = Source(cast(Readable, stream), name)
+        if not (found := recognise(source, format)):
+            raise source.error(
+                f"nothing in it tells its format: pass --format, one of {', '.join(FORMATS)}"
+            )
+        self.format = found
+        if found in _OF_COLUMNS:
+            self._decode = partial(_OF_COLUMNS[found], source, stated)
+        elif stated == Columns():
+            self._decode = partial(_OF_MAKERS[found], source)
+        else:
+            raise source.error(
+                f"a {found} file has its own unit and layout: --time-unit and --columns are for "
+                "text and .npy"
+            )
 
     @property
     def warnings(self) -> list[str]:
@@ -49,36 +89,27 @@ class TagReader:
         return self.source.warnings
 
     def __iter__(self) -> Iterator[Tags]:
-        chunks = _DECODERS[self.format](self.source)
-        return in_order(checked(chunks, self.source), MAX_STEP_BACK_PS, self.source)
-
-    def _recognise(self, stated: str | None) -> str:
-        try:
-            stated = stated and choose(stated, FORMATS)
-        except ValueError as error:
-            raise InputError(f"format = {show(stated)}: {error}") from None
-        if not (head := self.source.peek(8)):
-            raise self.source.error("is empty")
-        marked = next((name for magic, name in _MAGICS.items() if head.startswith(magic)), None)
-        if stated and marked and stated != marked:
-            raise self.source.error(f"starts as a {marked} file does, but --format is {stated}")
-        found = stated or marked or ("csv" if is_table(self.source.name) else None)
-        # A format with no header may start with gzip's bytes by chance, so its name must agree.
-        may_be_packed = not found or found == "ptu" or self.source.name.lower().endswith(".gz")
-        if head.startswith(_GZIP_MAGIC) and may_be_packed and found not in _TEXT_FORMATS:
-            raise self.source.error(
-                "is gzipped, which only --format csv and s15-hex may be: unpack it, "
-                "or pipe it in with `gunzip -c` and give - as the file"
-            )
-        if found:
-            return found
-        raise self.source.error(
-            f"nothing in it tells its format: pass --format, one of {', '.join(FORMATS)}"
-        )
+        source = self.source
+        chunks = in_order(checked(self._decode(), source), MAX_STEP_BACK_PS, source)
+        return believable(chunks, source)
 
 
 @contextlib.contextmanager
-def open_tags(path: str | os.PathLike[str], format: str | None = None) -> Iterator[TagReader]:
-    """A reader of the file at `path`."""
+def open_tags(
+    path: str | os.PathLike[str] | Iterable[Any],
+    format: str | None = None,
+    *,
+    time_unit: str | None = None,
+    columns: str | Sequence[str] | None = None,
+) -> Iterator[TagReader]:
+    """A reader of the file at `path`, or of arrays: one chunk, or any iterable of chunks.
+
+    A chunk is a tuple of times and channels, an array with those two columns, or has fields of
+    those names. For text, .npy and arrays, `time_unit` is such as "ns" or "81ps", and `columns`
+    such as "channel,skip,time".
+    """
+    if not isinstance(path, str | os.PathLike):
+        yield TagReader(path, ARRAYS_NAME, format, time_unit=time_unit, columns=columns)
+        return
     with open_file(path) as file:
-        yield TagReader(file, os.fspath(path), format)
+        yield TagReader(file, os.fspath(path), format, time_unit=time_unit, columns=columns)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qkdpost.timetags.source import Source
 from qkdpost.timetags.tags import LOST, SYNC, Tags
@@ -15,11 +16,21 @@ _NO_TIME = np.iinfo(np.int64).min
 
 
 def read_swabian(source: Source) -> Iterator[Tags]:
-    """The tags outside overflows, and a LOST tag for each error and overflow."""
-    overflowing, latest = False, _NO_TIME
+    overflows = Overflows(source)
     for records in source.records(_RECORD):
-        types = records["type"]
         tags = Tags(records["time"].astype(np.int64), records["channel"].astype(np.int32))
+        yield overflows.marked(tags, records["type"])
+
+
+class Overflows:
+    """Follows the records' types from chunk to chunk."""
+
+    def __init__(self, source: Source) -> None:
+        self._source, self._overflowing, self._latest = source, False, _NO_TIME
+
+    def marked(self, tags: Tags, types: NDArray[np.uint8]) -> Tags:
+        """The tags outside overflows, and a LOST tag for each error and overflow."""
+        source = self._source
         if (bad := (types > _MISSED_EVENTS) | (types == _TAG) & (tags.channels <= SYNC)).any():
             index = int(bad.argmax())
             raise source.error(
@@ -27,17 +38,17 @@ def read_swabian(source: Source) -> Iterator[Tags]:
                 "Dump file, whose types are 0 to 4. Replay a .ttbin file into a Dump first",
                 index,
             )
-        if overflowing or types.any():
+        if self._overflowing or types.any():
             edges = np.flatnonzero((types == _OVERFLOW_BEGINS) | (types == _OVERFLOW_ENDS))
-            states = np.append(overflowing, types[edges] == _OVERFLOW_BEGINS)
+            states = np.append(self._overflowing, types[edges] == _OVERFLOW_BEGINS)
             inside = np.repeat(states, np.diff(edges, prepend=0, append=len(types)))
-            overflowing = bool(states[-1])
+            self._overflowing = bool(states[-1])
             good = (types == _TAG) & ~inside
             source.tally["overflows"] += int(np.isin(types, (_ERROR, _OVERFLOW_BEGINS)).sum())
             # An error's own time means nothing, so every mark takes that of the last good tag.
-            last_good = np.maximum.accumulate(np.where(good, tags.times, latest))
+            last_good = np.maximum.accumulate(np.where(good, tags.times, self._latest))
             marks = (types != _TAG) & (last_good != _NO_TIME)
             tags.times[marks], tags.channels[marks] = last_good[marks], LOST
             tags = tags[good | marks]
-        latest = int(tags.times.max(initial=latest))
-        yield tags
+        self._latest = int(tags.times.max(initial=self._latest))
+        return tags

@@ -1,49 +1,69 @@
-"""Tags as text: a CSV of time and channel, and S-Fifteen's words in hexadecimal."""
+"""Tags as text: a table of time and channel, and S-Fifteen's words in hexadecimal."""
 
 from collections.abc import Iterator
+from fractions import Fraction
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qkdpost.errors import InputError, show
 from qkdpost.text.decoding import Text, decode
-from qkdpost.text.table import CutRowError, NoHeaderError, Table, open_table
+from qkdpost.text.table import Chunk, CutRowError, NoHeaderError, Table, open_table
+from qkdpost.text.workbook import DIGITS_KEPT
+from qkdpost.timetags.columns import CHANNEL_NAMES, TIME_NAMES, Columns, choose_columns
 from qkdpost.timetags.s15 import Words, decode_words, swap_halves
 from qkdpost.timetags.source import Source
-from qkdpost.timetags.tags import SYNC, Tags
+from qkdpost.timetags.tags import SYNC, Tags, Times
+from qkdpost.timetags.units import TOO_LATE, picoseconds, too_late
 
-_TIME_COLUMNS = "time_ps", "timestamp_ps", "time", "timestamp"
 _MAX_LINE_BYTES = 2**16
 
 
-def read_csv(source: Source) -> Iterator[Tags]:
-    """Times are whole picoseconds."""
+def read_csv(source: Source, stated: Columns) -> Iterator[Tags]:
+    """Times with no stated unit must be whole, and are picoseconds."""
+    required = TIME_NAMES, CHANNEL_NAMES
     try:
-        with open_table(source, [_TIME_COLUMNS, "channel"], name=source.name) as table:
-            time = _time_column(table, source)
+        with open_table(source, required, name=source.name, order=stated.order) as table:
+            time, channel = choose_columns(table.columns, source)
+            unit = stated.unit_of(table.columns[time], source)
+            if not unit and (stated.order or time not in ("time", "timestamp")):
+                source.warn("its times are taken as picoseconds; --time-unit states their unit")
             for chunk in table:
-                times, channels = chunk.signed(time), chunk.signed("channel")
+                times, channels = _times(table, chunk, time, unit), chunk.signed(channel)
                 if (bad := (channels <= SYNC) | (channels >= 2**31)).any():
-                    raise chunk.error(int(bad.argmax()), "channel", "must fit in 32 bits")
+                    raise chunk.error(int(bad.argmax()), channel, "must fit in 32 bits")
                 source.tally["records"] += len(chunk)
                 yield Tags(times, channels.astype(np.int32))
     except NoHeaderError as error:
-        # Merely renaming a column of nanoseconds would make it pass.
-        ended = str(error) + "." * (not str(error).endswith("?"))
-        raise InputError(f"{ended} Times must be whole picoseconds: convert other units") from None
+        if stated.order:
+            raise
+        fault = str(error).replace(" or ".join(TIME_NAMES), "time_ps, or time in another unit")
+        fault = fault.replace(" or ".join(CHANNEL_NAMES), "channel")
+        raise InputError(
+            f"{fault}{'.' * (not fault.endswith('?'))} Or name its columns and their unit, as in "
+            "--columns time,channel --time-unit 81ps"
+        ) from None
     except CutRowError as error:
         source.warn(f"the file is cut: {str(error).removeprefix(f'{source.name}: ')}")
 
 
-def _time_column(table: Table, source: Source) -> str:
-    """A heading that states the unit goes before one that does not."""
-    found = [name for name in _TIME_COLUMNS if name in table.columns]
-    first, *rivals = [name for name in found if name.endswith("_ps")] or found
-    if rivals:
-        raise source.error(
-            f"the header has both {show(table.columns[first])} and "
-            f"{show(table.columns[rivals[0]])}: name only the tags' own times time_ps"
-        )
-    return first
+def _times(table: Table, chunk: Chunk, name: str, unit: Fraction | None) -> Times:
+    def check(bad: NDArray[np.bool_], rule: str) -> None:
+        if bad.any():
+            raise chunk.error(int(bad.argmax()), name, rule)
+
+    scale = unit or Fraction(1)
+    wholes, fractions = chunk.parts(name, mostly_whole=scale == 1)
+    if fractions is None and scale == 1:
+        return wholes
+    if fractions is not None and unit is None:
+        check(fractions != 0, "must be a whole number of picoseconds, or needs --time-unit")
+    check(too_late(wholes, scale), TOO_LATE)
+    times = picoseconds(wholes, fractions, scale)
+    if table.is_sheet and fractions is not None:
+        rule = f"a spreadsheet's {DIGITS_KEPT} digits cannot hold its picoseconds; use the original"
+        check((np.abs(times) >= 10**DIGITS_KEPT) & (fractions != 0), rule)
+    return times
 
 
 def read_s15_hex(source: Source) -> Iterator[Tags]:

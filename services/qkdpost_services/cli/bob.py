@@ -5,7 +5,7 @@ import click
 
 from qkdpost_services.cli import sites
 from qkdpost_services.cli.options import bob_bases_option, config_option
-from qkdpost_services.cli.tags import format_option
+from qkdpost_services.cli.tags import reading_options
 from qkdpost_services.console.display import block_printer
 from qkdpost_services.console.pacing import stop_on_signal
 from qkdpost_services.service.journal import make_logger
@@ -20,7 +20,7 @@ _INPUT = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
 @click.option("--tags", type=_INPUT, help="Bob's time tags: a file, a pipe or -.")
 @click.option("--detections", type=_INPUT, help="Or a table or .npy of pulse, basis and bit.")
 @click.option("--connect", metavar="ADDR", required=True, help="Where Alice listens.")
-@format_option
+@reading_options
 @bob_bases_option
 @sites.repeating_option
 @click.option("--stream", metavar="ID", help="The stream's id; by default a digest of its start.")

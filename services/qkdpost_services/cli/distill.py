@@ -12,7 +12,7 @@ from qkdpost_services.cli.options import (
     json_option,
     pattern_option,
 )
-from qkdpost_services.cli.tags import format_option, tags_argument
+from qkdpost_services.cli.tags import reading_options, tags_argument
 from qkdpost_services.console.display import block_printer
 from qkdpost_services.console.extras import require_extra
 from qkdpost_services.console.pacing import stop_on_signal
@@ -26,7 +26,7 @@ from qkdpost_services.site.inputs import BobsInput
 @pattern_option
 @config_option()
 @click.option("--out", type=sites.FOLDER, required=True, help="For alice.key, bob.key and ledger.")
-@format_option
+@reading_options
 @bob_bases_option
 @sites.repeating_option
 @sites.flush_option

@@ -21,19 +21,28 @@ from qkdpost_services.cli.options import (
     json_option,
     pattern_option,
 )
-from qkdpost_services.cli.tags import format_option, tags_argument
+from qkdpost_services.cli.tags import reading_options, tags_argument
 from qkdpost_services.console.follow import live_tags
 from qkdpost_services.console.pacing import stop_on_signal
 from qkdpost_services.console.terminal import console, note, print_json
 from qkdpost_services.storage.outputs import check_distinct
 
 
+def _native_out(command: click.Command) -> click.Command:
+    """Other commands' --out may also be a CSV."""
+    for option in command.params:
+        if isinstance(option, click.Option) and option.name == "out":
+            option.help = "Write a .qkdlog."
+    return command
+
+
+@_native_out
 @click.command()
 @tags_argument
 @pattern_option
 @bob_bases_option
 @config_option()
-@format_option
+@reading_options
 @click.option("--repeating", is_flag=True, help="Alice repeats the pattern; the key is not secret.")
 @click.option("--follow", is_flag=True, help="Wait for the file to grow, until Ctrl-C.")
 @click.option("--alice-key", type=FILE, help="Write Alice's raw key, and its pulses in FILE.npy.")
@@ -46,7 +55,6 @@ def command(
     pattern: Path,
     bob_bases: Path | None,
     config: Config,
-    format: str | None,
     repeating: bool,
     follow: bool,
     alice_key: Path | None,
@@ -54,6 +62,7 @@ def command(
     stream: str | None,
     destination: Destination,
     as_json: bool,
+    **reading: Any,
 ) -> None:
     """Turn Bob's time tags and Alice's pattern into records, for a log or a service.
 
@@ -74,7 +83,7 @@ def command(
         )
         states = stack.enter_context(Pattern(pattern, config.link, repeats=repeating))
         stopped = stack.enter_context(stop_on_signal(endless=follow or not tags.is_file()))
-        reader = stack.enter_context(live_tags(tags, format, follow=follow, stopped=stopped))
+        reader = stack.enter_context(live_tags(tags, follow=follow, stopped=stopped, **reading))
         sifter = Sifter(
             reader,
             states,

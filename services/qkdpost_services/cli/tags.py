@@ -7,17 +7,27 @@ import click
 from rich.table import Table
 
 from qkdpost.timetags import FORMATS, summarize
-from qkdpost_services.cli.options import json_option
+from qkdpost_services.cli.options import F, json_option
 from qkdpost_services.console.follow import live_tags
 from qkdpost_services.console.terminal import console, note, print_json
 
 tags_argument = click.argument(
     "tags", type=click.Path(dir_okay=False, allow_dash=True, path_type=Path)
 )
-format_option = click.option(
-    "--format",
-    type=click.Choice(FORMATS, case_sensitive=False),
-    help="Needed unless the file is a PTU or quTAG file, or is named .csv.",
+_READING_OPTIONS = (
+    click.option(
+        "--format",
+        type=click.Choice(FORMATS, case_sensitive=False),
+        help="Needed for Swabian, S-Fifteen and raw quTAG files; csv is any table.",
+    ),
+    click.option(
+        "--time-unit", metavar="UNIT", help="Of times in a table or .npy, such as ns or 81ps."
+    ),
+    click.option(
+        "--columns",
+        metavar="NAMES",
+        help="Where there is no header: such as time,channel. Other words skip a column.",
+    ),
 )
 
 _RARE_COUNTS = {
@@ -29,13 +39,20 @@ _RARE_COUNTS = {
 }
 
 
+def reading_options(command: F) -> F:
+    """--format, --time-unit and --columns."""
+    for option in reversed(_READING_OPTIONS):
+        command = option(command)
+    return command
+
+
 @click.command()
 @tags_argument
-@format_option
+@reading_options
 @json_option
-def command(tags: Path, format: str | None, as_json: bool) -> None:
+def command(tags: Path, as_json: bool, **reading: Any) -> None:
     """Tell what the time-tag file TAGS holds. `-` is standard input."""
-    with live_tags(tags, format) as reader:
+    with live_tags(tags, **reading) as reader:
         summary = summarize(reader)
     for warning in summary["warnings"]:
         note(f"Warning: {reader.source.name}: {warning}")

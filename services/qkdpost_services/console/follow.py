@@ -7,12 +7,14 @@ import stat
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from pathlib import Path
 
 from qkdpost import InputError
 from qkdpost.timetags import TagReader
+from qkdpost.timetags.columns import Columns
+from qkdpost.timetags.source import is_spreadsheet
 from qkdpost_services.console.terminal import note, progress_bar
 
 _BEAT_SECONDS = 0.05
@@ -115,8 +117,17 @@ def live_tags(
     path: Path,
     format: str | None,
     *,
+    time_unit: str | None = None,
+    columns: str | Sequence[str] | None = None,
     follow: bool = False,
     stopped: Callable[[], bool] = lambda: False,
 ) -> Iterator[TagReader]:
+    Columns.parse(time_unit, columns)  # refused before any wait for the file
     with live_file(path, follow=follow, stopped=stopped) as file:
-        yield TagReader(file, file.name, format)
+        reader = TagReader(file, file.name, format, time_unit=time_unit, columns=columns)
+        if follow and (reader.format == "npy" or is_spreadsheet(file.name)):
+            raise InputError(
+                f"{file.name}: a .npy file or a workbook cannot be followed, as it is saved "
+                "whole. Leave out --follow, or write text"
+            )
+        yield reader

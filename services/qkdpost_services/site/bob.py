@@ -1,7 +1,7 @@
 """Bob's process: he reads his input, and leads the talk."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 
 from structlog.typing import FilteringBoundLogger
@@ -31,6 +31,8 @@ def run_bob(
     tags: Given = None,
     detections: Given = None,
     format: str | None = None,
+    time_unit: str | None = None,
+    columns: str | Sequence[str] | None = None,
     bob_bases: str | os.PathLike[str] | None = None,
     repeating: bool = False,
     stream: str | None = None,
@@ -46,10 +48,12 @@ def run_bob(
 ) -> None:
     """Do what `qkdpost bob` does. `tags` or `detections` is a file's name, or yields arrays."""
     config, journal = opening.config_of(config), Journal(log or make_logger())
-    given = BobsInput(tags, detections, format, bob_bases, repeating, stream, follow)
+    given = BobsInput(
+        tags, detections, format, bob_bases, repeating, stream, follow, time_unit, columns
+    )
 
     def tell(sentence: str) -> None:
-        if sentence.startswith(("Locked", "Stream", "sift.")):
+        if sentence.startswith(("Locked", "Seeking", "Stream", "sift.")):
             journal.log.info(sentence)
         else:
             journal.warn("sifting", sentence.removeprefix("Warning: "))

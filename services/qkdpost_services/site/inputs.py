@@ -1,8 +1,8 @@
 """Opening Bob's input, whatever it is."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,9 @@ from typing import Any
 from qkdpost import Config, InputError
 from qkdpost.protocol.sources import DetectionSource, Source, TagSource
 from qkdpost.sifting.detections import Chunks, from_arrays, from_npy, from_table, is_array_file
-from qkdpost.timetags import TagReader
-from qkdpost.timetags.arrays import ArrayReader
+from qkdpost.timetags import TagReader, open_tags
+from qkdpost.timetags.array_tags import as_chunks
+from qkdpost.timetags.columns import Columns
 from qkdpost_services.console.follow import live_file, live_tags
 
 Given = str | os.PathLike[str] | Iterable[Any] | None
@@ -27,12 +28,16 @@ class BobsInput:
     repeating: bool = False
     stream: str | None = None
     follow: bool = False
+    time_unit: str | None = None
+    columns: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if (self.tags is None) == (self.detections is None):
             raise InputError("Bob needs exactly one of --tags and --detections")
         if self.tags is None and (self.format or self.bob_bases or self.repeating):
             raise InputError("--format, --bob-bases and --repeating go with --tags only")
+        if Columns.parse(self.time_unit, self.columns) != Columns() and self.tags is None:
+            raise InputError("--time-unit and --columns go with --tags only")
 
     @contextmanager
     def open(
@@ -44,12 +49,7 @@ class BobsInput:
                     self._detections(self.detections, stack, stopped, tell), self.stream
                 )
                 return
-            reader: TagReader
-            if isinstance(self.tags, str | os.PathLike):
-                live = live_tags(Path(self.tags), self.format, follow=self.follow, stopped=stopped)
-                reader = stack.enter_context(live)
-            else:
-                reader = ArrayReader(_until(stopped, self.tags))
+            reader = stack.enter_context(self._tags(stopped))
             yield TagSource(
                 reader,
                 config,
@@ -61,6 +61,13 @@ class BobsInput:
             )
             for warning in reader.warnings:
                 tell(f"Warning: {reader.source.name}: {warning}")
+
+    def _tags(self, stopped: Callable[[], bool]) -> AbstractContextManager[TagReader]:
+        stated: dict[str, Any] = {"time_unit": self.time_unit, "columns": self.columns}
+        if not isinstance(self.tags, str | os.PathLike):
+            return open_tags(_until(stopped, self.tags), **stated)
+        path = Path(self.tags)
+        return live_tags(path, self.format, follow=self.follow, stopped=stopped, **stated)
 
     def _detections(
         self,
@@ -80,11 +87,7 @@ class BobsInput:
 
 
 def _until(stopped: Callable[[], bool], chunks: Any) -> Iterator[Any]:
-    """One array, or one tuple of columns, stands for a list of one."""
-    lone = hasattr(chunks, "shape") or (
-        isinstance(chunks, tuple) and all(getattr(each, "ndim", 0) == 1 for each in chunks)
-    )
-    for chunk in [chunks] if lone else chunks:
+    for chunk in as_chunks(chunks):
         yield chunk
         if stopped():
             return

@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import binom
 
 from qkdpost import InputError
+from qkdpost.sifting import Pattern, Sifter
 from qkdpost.sifting.offset import Match
 from qkdpost.sifting.pattern_checks import NOT_SECRET
 from qkdpost.sifting.states import BASIS, BIT
@@ -202,3 +203,22 @@ def test_a_pattern_that_is_not_mixed_as_configured_is_refused(tmp_path, link, me
 def test_a_bad_table_is_refused(change, message):
     with pytest.raises(InputError, match=message):
         change(simulate())
+
+
+def test_a_stated_search_keeps_to_its_limit_and_a_long_one_shows_progress(tmp_path, monkeypatch):
+    monkeypatch.setattr("qkdpost.sifting.matching.LONG_SEARCH", 2**17)
+    monkeypatch.setattr("qkdpost.sifting.locking.LONG_SEARCH", 2**17)
+    run, told = with_lead(simulate(), 400_000), []
+    with pytest.raises(InputError, match=r"within 300,\d{3} pulses of pulse 0 they do not match"):
+        run.with_settings(search_pulses=300_000).sift(tmp_path, tell=told.append)
+    assert told[0].startswith("Seeking the offset within 300,000 pulses of pulse 0")
+    assert re.fullmatch(r"Seeking the offset: 131,072 of [\d,]+ tried.", told[1])
+    assert_true(run, run.with_settings(search_pulses=420_000).sift(tmp_path))
+
+
+def test_the_sifter_takes_arrays(tmp_path):
+    run = simulate()
+    run.pattern.tofile(tmp_path / "alice")
+    chunks = zip(*(np.array_split(c, 7) for c in (run.tags.times, run.tags.channels)), strict=True)
+    with Pattern(tmp_path / "alice", run.config.link) as pattern:
+        assert_true(run, list(Sifter(chunks, pattern, run.config)))

@@ -2,6 +2,7 @@ import gzip
 import tracemalloc
 
 import numpy as np
+import openpyxl
 import pytest
 
 from qkdpost import InputError
@@ -124,3 +125,49 @@ def test_a_repeating_pattern_wraps_around(tmp_path, length):
     with Pattern(tmp_path / "alice", LINK, repeats=True) as pattern:
         assert np.array_equal(pattern.read(-7, len(pulses)), states[pulses % length])
         assert np.array_equal(pattern.take(pulses), states[pulses % length])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "intensity,state\n0,A\n2,H\n1,V\n1,D\n",
+        "Mu;Polarisation\n0,4;−\n2e-4;h\n0,15;|V⟩\n0,15;+\n",
+        "intensity polarization\nsignal -45°\nvacuum H\ndecoy V\ndecoy +45°\n",
+        "intensity,basis,state\n0,X,A\n2,Z,H\n1,Z,V\n1,X,D\n",
+        "intensity,basis,bit,state\n0,X,1,A\n2,Z,0,H\n1,Z,1,V\n1,X,0,D\n",
+        "intensity,basis,bit,state\n0,X,1,ok\n2,Z,0,ok\n1,Z,1,\n1,X,0,ok\n",
+        "intensity,state,polarization\n0,signal,A\n2,vacuum,H\n1,decoy,V\n1,decoy,D\n",
+    ],
+)
+def test_states_as_polarisations(tmp_path, text):
+    (tmp_path / "alice.csv").write_text(text, encoding="utf-8")
+    assert states_of(tmp_path / "alice.csv") == PACKED
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "words"),
+    [
+        ("a.csv", "intensity,state\n0,H\n0,R\n", r"line 3: state \(secret.* If R and L"),
+        ("a.csv", "intensity,state\n0,Hh\n", r"line 2: state \(secret"),
+        ("a.csv", "intensity,state\n0,\n", "state is empty"),
+        ("a.csv", "intensity,basis,bit,state\n0,Z,0,V\n", r"\(secret.* contradicts basis and bit"),
+        ("a.csv", "intensity,basis,state\n0,X,V\n", "basis = 'X': contradicts state"),
+        ("a.csv", "intensity,bit,state\n0,0,V\n", r"bit \(secret.* contradicts state"),
+        ("a.csv", "pulse,state\n0,V\n", "lacks the column intensity.* decoy bounds"),
+        ("a.txt", "HVDAVVHD", "needs each pulse's intensity"),
+        ("a.pattern", "H\nV\n+\nV\nH\n", "holds only states"),
+    ],
+)
+def test_doubtful_polarisations_are_refused_unseen(tmp_path, name, text, words):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match=words) as caught:
+        states_of(tmp_path / name)
+    assert not any(f"'{letter}" in str(caught.value) for letter in "HVR")
+
+
+def test_a_pattern_in_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    for row in ["mu", "state"], [0.4, "-"], [2e-4, "H"], [0.15, "V"], [0.15, "+"]:
+        book.active.append(row)
+    book.save(tmp_path / "alice.xlsx")
+    assert states_of(tmp_path / "alice.xlsx") == PACKED

@@ -99,7 +99,7 @@ def test_csv_times_are_exact(text):
     [
         ("time,channel\n1.23457E+11,1\n", "was rounded"),
         ("time,channel\n0.000012,1\n", "whole number"),
-        ("time_ns,channel\n12,1\n", "column time_ps"),
+        ("time_au,channel\n12,1\n", "column time_ps"),
         ("time,channel\n12,4294967297\n", "line 2: channel"),
     ],
 )
@@ -184,9 +184,9 @@ def test_a_first_time_that_looks_like_gzip_is_still_a_time():
     assert decoded(b"\x1f\x8b\x08" + bytes(5) + b"\1\0", "qutag") == [(0x088B1F, 1)]
 
 
-@pytest.mark.parametrize("header", [b"Time (ns),channel", b"t [s],channel", b"100,1"])
-def test_a_csv_in_another_unit_is_told_to_convert_it(header):
-    with pytest.raises(InputError, match=r"[.?] Times must be whole picoseconds: convert"):
+@pytest.mark.parametrize("header", [b"Time (ticks),channel", b"100,1"])
+def test_a_csv_with_no_known_header_is_told_the_options(header):
+    with pytest.raises(InputError, match=r"^.{,200}[.?] Or name .* --columns .* --time-unit"):
         decoded(header + b"\n200,2\n", "csv")
 
 

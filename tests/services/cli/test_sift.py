@@ -246,3 +246,61 @@ def test_sift_goes_on_after_a_full_disk_at_its_first_key_write(room, tmp_path):
         assert b"a.key: was not written" in process.stderr.read()
     summary = json.loads(run(*SIFT, "bob", *KEYS, "--out", "run.qkdlog").stdout)
     assert len(np.load("a.key.npy")) == len(np.load("b.key.npy")) == summary["key_bits"]
+
+
+def as_text(bench):
+    rows = zip(bench.tags.channels.tolist(), bench.tags.times.tolist(), strict=True)
+    return "".join(f"{channel} 0 {time // 1000}.{time % 1000:03}\n" for channel, time in rows)
+
+
+AS_TEXT = "--columns", "channel,skip,time", "--time-unit", "ns"
+
+
+def test_text_in_nanoseconds_gives_the_same_run_from_a_file_and_a_pipe(tmp_path):
+    lay_out(tmp_path, bench := simulate(double_clicks=0))
+    (tmp_path / "bob.dat").write_text(as_text(bench))
+    expected = json.loads(run(*SIFT, "bob", "--out", "a.qkdlog").stdout)
+    sift = "sift", *SIFT[3:], *AS_TEXT
+    assert json.loads(run(*sift, "bob.dat", "--out", "b.qkdlog").stdout) == expected
+    held = json.loads(run("tags", "bob.dat", *AS_TEXT, "--json").stdout)
+    assert held["last_ps"] == bench.tags.times[-1]
+    piped = "-", "--format", "csv", *AS_TEXT, "--out", "c.qkdlog"
+    with sifting(*piped, stdin=subprocess.PIPE) as process:
+        process.stdin.write(as_text(bench).encode())
+        process.stdin.close()
+        assert summary_of(process) == expected
+
+
+def test_text_can_be_followed_but_an_array_file_cannot(tmp_path):
+    (path := tmp_path / "live").write_text("1.5 1\n" * 20)
+    stop = iter([False] * 3)
+    options = {"follow": True, "stopped": lambda: next(stop, True)}
+    with live_tags(path, None, time_unit="ns", columns="time,channel", **options) as reader:
+        assert [time for tags in reader for time in tags.times] == [1500] * 20
+    np.save("live.npy", np.ones((3, 2), int))
+    with (
+        pytest.raises(InputError, match="cannot be followed"),
+        live_tags(tmp_path / "live.npy", None, **options),
+    ):
+        pass
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ("distill", "bob.txt", "--pattern", "alice", "--out", "keys"),
+        ("bob", "--tags", "bob.txt", "--site", "link/bob", "--connect", "ipc://alice.sock"),
+    ],
+    ids=["distill", "bob"],
+)
+def test_the_commands_that_make_keys_heed_the_unit_and_the_columns(tmp_path, command):
+    lay_out(tmp_path, simulate(double_clicks=0))
+    (tmp_path / "bob.txt").write_text("det,x,when (ps)\n1,0,5\n")
+    run("pair", "--out", "link")
+    refusal = run(*command, "--config", "bench.toml", *AS_TEXT, code=2).stderr
+    assert "--time-unit says 1,000 ps, but the heading 'when (ps)'" in refusal
+
+
+def test_the_help_offers_only_the_log_that_sift_writes():
+    assert "Write a .qkdlog.\n" in run("sift", "--help").stdout
+    assert ".qkdlog or .csv" in run("simulate", "--help").stdout

@@ -4,6 +4,7 @@
         table.columns                    # the wanted names that the header has
         for chunk in table:              # never empty; at most about 2^19 rows
             chunk.whole("pulse")         # uint64, exact; chunk.signed(name) gives int64
+            chunk.parts("time")          # int64 and float64: 12.5 is 12 and 0.5
             chunk.numbers("mu")          # float64
             chunk.flags("error", empty=2), chunk.coded(name, parse)  # uint8
             chunk.text(name)             # list[str]
@@ -12,7 +13,8 @@
 
 A tuple in `required` asks for at least one of its choices, each a name or "this and that". A
 heading matches a name by its letters and digits alone, in any case: `Time (ps)` is `time_ps`, but
-is not `time`. Other columns are ignored. The source may be a path, `-`, or a stream such as a
+is not `time`. Other columns are ignored. `order` names the columns of a file with no header.
+The source may be a path, `-`, or a stream such as a
 pipe, whose rows come as they arrive. An .xlsx workbook is known by its first bytes, and read as the
 CSV that its one sheet with such a header stands for.
 

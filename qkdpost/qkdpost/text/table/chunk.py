@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import partial, reduce
 from typing import TypeVar
 
 import numpy as np
@@ -12,6 +12,7 @@ from qkdpost.errors import InputError, show
 from qkdpost.text.decoding import decode
 from qkdpost.text.numbers import parse_number
 from qkdpost.text.table.cells import MARGIN, Cells, CutRowError, Indices, Layout
+from qkdpost.text.table.decimals import read_decimals
 from qkdpost.text.table.spellings import is_empty, parse_flag
 from qkdpost.text.table.wholes import WholeColumn
 from qkdpost.text.table.words import read_digits, spelling_keys
@@ -20,12 +21,14 @@ T = TypeVar("T")
 Value = TypeVar("Value", np.uint8, np.float64)
 
 _COMMON_SPELLINGS = 48
+_SIGNED = "must be from −2^63 to 2^63 − 1"
 _TELLS_A_BIT = re.compile(r"[01]|^\W*[tfyn]", re.IGNORECASE)
 
 
 def describe_cell(name: str, value: object) -> str:
-    """A cell for a message. Bits and error flags are secret, even when they are mistyped."""
-    if name.endswith(("bit", "error")) and _TELLS_A_BIT.search(show(value)):
+    """A cell for a message. Bits, states and error flags are secret, even when mistyped."""
+    is_state = name.endswith(("state", "polarization", "polarisation")) and value not in ("", None)
+    if is_state or (name.endswith(("bit", "error")) and _TELLS_A_BIT.search(show(value))):
         return f"{name} (secret, so not shown)"
     return f"{name} is empty" if value in ("", None) else f"{name} = {show(value)}"
 
@@ -76,8 +79,29 @@ class Chunk:
 
     def signed(self, name: str) -> NDArray[np.int64]:
         """Exact whole numbers from −2^63 to 2^63 − 1."""
-        rule = "must be from −2^63 to 2^63 − 1"
-        return self._integers(name, -(2**63), 2**63 - 1, rule).view(np.int64)
+        return self._integers(name, -(2**63), 2**63 - 1, _SIGNED).view(np.int64)
+
+    def parts(
+        self, name: str, *, mostly_whole: bool = False
+    ) -> tuple[NDArray[np.int64], NDArray[np.float64] | None]:
+        """Numbers as exact whole parts and fractions, which are None if all cells are digits."""
+        self._check_not_shortened(name)
+        data, starts, ends = self._cells.data, self._cells.starts[name], self._cells.ends[name]
+        if self._cell(0, name).isdigit():
+            values, plain = read_digits(data, ends, ends - starts)
+            if plain.all() and values.max() < 2**63:
+                return values.view(np.int64), None
+        split, plain, marked = read_decimals(data, starts, ends, self._layout.separator)
+        (wholes, fractions), others = split, np.flatnonzero(~plain)
+        texts, column = self._texts(name, others), self._wholes[name]
+        column.study([*self._texts(name, np.flatnonzero(marked)[-1:]), *texts])
+        parse = partial(column.parse_parts, mostly_whole=mostly_whole)
+        for row, cell in zip(others.tolist(), texts, strict=True):
+            whole, fractions[row] = self._parsed(row, name, parse, cell)
+            if not -(2**63) <= whole < 2**63:
+                raise self.error(row, name, _SIGNED)
+            wholes[row] = whole
+        return wholes, fractions
 
     def numbers(self, name: str) -> NDArray[np.float64]:
         """Finite real numbers."""

@@ -7,6 +7,7 @@ from itertools import islice
 
 from qkdpost.errors import InputError, nearest, show
 from qkdpost.text.decoding import decode
+from qkdpost.text.numbers import is_number
 from qkdpost.text.table.cells import Layout, split_line
 
 MAX_LINES_ABOVE_HEADER = 1000
@@ -63,6 +64,62 @@ def find_header(
     raise fault
 
 
+def assume_header(
+    lines: Iterator[bytes], name: str, order: Sequence[str], required: Sequence[Sequence[str]]
+) -> Layout:
+    """For columns of numbers that the user names. Rows start at the first line that has them.
+
+    A header just above stays as the headings, but must not give one column another's name.
+    """
+    groups = {heading_key(column): group for group in required for column in _columns(group)}
+    names = {heading_key(column): column for group in required for column in _columns(group)}
+    columns = {names[key]: i for i, key in enumerate(map(heading_key, order)) if key in names}
+    above = b""
+    for number, line in enumerate(islice(lines, MAX_LINES_ABOVE_HEADER + 1), start=1):
+        if b"\0" in line:
+            raise InputError(f"{name}: holds binary data, but must be CSV text")
+        line = line.replace(codecs.BOM_UTF8, b"")
+        if separator := _separator_of_row(line, len(order), columns, f"{name}: line {number}"):
+            headings = _filled(split_line(above.lstrip(b"#% "), separator))
+            if len(headings) != len(order):
+                headings = [column.encode() for column in order]
+            for column, index in columns.items():
+                own = groups.get(heading_key(heading := decode(headings[index])))
+                if own and column not in _columns(own):
+                    raise InputError(
+                        f"{name}: its header calls column {index + 1} {show(heading)}, "
+                        f"but --columns calls it {order[index]}"
+                    )
+            return Layout(name, number - 1, separator, tuple(headings), columns)
+        above = line if line.strip(b",;| \t") else above
+    raise NoHeaderError(
+        f"{name}: none of its first {MAX_LINES_ABOVE_HEADER} lines has the {len(order)} cells "
+        f"{', '.join(order)}, with numbers in them"
+    )
+
+
+def _separator_of_row(line: bytes, width: int, columns: dict[str, int], place: str) -> bytes | None:
+    if len(line) > MAX_HEADER_BYTES or line.lstrip().startswith((b"#", b"%")):
+        return None
+    misfit = 0
+    for separator in b";", b"\t", b"|", b",", b" ":  # a comma may also mark decimals
+        cells = split_line(line, separator) or []
+        numbers = [is_number(decode(cell).strip("'")) for cell in cells]
+        if len(_filled(cells)) <= width <= len(cells) and all(numbers[i] for i in columns.values()):
+            return separator
+        if len(cells) > 1 and all(numbers):
+            misfit = misfit or len(cells)
+    if misfit:
+        raise InputError(f"{place} has {misfit} cells, but --columns names {width}")
+    return None
+
+
+def _filled(cells: list[bytes] | None) -> list[bytes]:
+    """Without the empty cells at the end."""
+    cells = cells or []
+    return cells[: max((index + 1 for index, cell in enumerate(cells) if cell), default=0)]
+
+
 def _columns(choices: Iterable[str]) -> list[str]:
     return [column for choice in choices for column in choice.split(" and ")]
 
@@ -89,7 +146,7 @@ def _is_row(line: bytes, layout: Layout) -> bool:
     """Whether most of the wanted columns have a cell in this line, and one a number or a basis."""
     cells = split_line(line, layout.separator) or []
     ours = [cells[index] for index in layout.columns.values() if index < len(cells)]
-    has_value = any(re.fullmatch(rb"[-+]?\d[-+.,\deE]*|[XZxz]", cell) for cell in ours)
+    has_value = any(re.fullmatch(rb"[-+]?\d[-+.,\deE]*|[XZxzHVDA]", cell) for cell in ours)
     return has_value and 2 * sum(map(bool, ours)) > len(layout.columns)
 
 

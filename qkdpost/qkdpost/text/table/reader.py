@@ -8,7 +8,7 @@ from qkdpost.errors import InputError
 from qkdpost.text.decoding import Source, Text, decode, open_text
 from qkdpost.text.table.cells import MAX_ROW_BYTES, split_irregular, split_regular
 from qkdpost.text.table.chunk import Chunk
-from qkdpost.text.table.header import find_header
+from qkdpost.text.table.header import assume_header, find_header
 from qkdpost.text.table.sheets import FindLayout, SheetText
 from qkdpost.text.table.wholes import WholeColumn
 from qkdpost.text.workbook import OLD_OFFICE_MAGIC, ZIP_MAGIC, open_workbook
@@ -21,6 +21,7 @@ class Table:
 
     def __init__(self, text: Text | SheetText, find: FindLayout) -> None:
         self.name = text.name
+        self.is_sheet = isinstance(text, SheetText)
         self._text = text
         self._pieces = iter(text)
         self._held = b""
@@ -90,10 +91,13 @@ def open_table(
     optional: Sequence[str] = (),
     *,
     name: str | None = None,
+    order: Sequence[str] | None = None,
 ) -> Iterator[Table]:
     """Open a CSV file or a workbook, and find its header. Messages call it `name`, or its path."""
     groups = [(group,) if isinstance(group, str) else group for group in required]
     find = partial(find_header, required=groups, optional=optional)
+    if order:
+        find = partial(assume_header, order=order, required=groups)
     with open_text(source, name) as text:
         head, pieces = text.stored
         if head.startswith((ZIP_MAGIC, OLD_OFFICE_MAGIC)):

@@ -6,6 +6,7 @@ from itertools import islice
 
 from qkdpost.errors import InputError, show
 from qkdpost.text.decoding import decode
+from qkdpost.text.numbers import is_number
 from qkdpost.text.table.cells import Layout
 from qkdpost.text.table.header import MAX_LINES_ABOVE_HEADER, NoHeaderError, heading_key
 from qkdpost.text.workbook import Sheet, Unusable
@@ -14,7 +15,6 @@ FindLayout = Callable[[Iterator[bytes], str], Layout]
 
 _ROWS_IN_A_PIECE = 2**13
 _NEEDS_QUOTES = re.compile(r'[,;| "]')
-_NUMBER = re.compile(r"[-+]?\d[-+.,\deE]*")
 
 
 class SheetText:
@@ -99,4 +99,4 @@ def _first_full_row(sheet: Sheet, layout: Layout, skip: int) -> list[str]:
 
 
 def _is_number(cell: str) -> bool:
-    return isinstance(cell, Unusable) or bool(_NUMBER.fullmatch(cell))
+    return isinstance(cell, Unusable) or is_number(cell)

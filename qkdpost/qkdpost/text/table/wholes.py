@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from qkdpost.text.numbers import ROUNDED, decimal_mark, parse_whole
+from qkdpost.text.numbers import ROUNDED, decimal_mark, parse_parts, parse_whole
 
 _SCIENTIFIC = re.compile(r"[-+]?([\d.,]+)([eE]\+?)\d+")
 _ONE_GROUP = re.compile(r"[1-9]\d{0,2}([.,])(?!000)\d{3}")
@@ -19,12 +19,14 @@ class WholeColumn:
         """The length of the cell above."""
         self._separator = separator.decode()
         self._mark: str | None = None
+        self._proved_mark: str | None = None
         self._digits_kept = 0
 
     def study(self, cells: Iterable[str]) -> None:
         """Learn the decimal mark, and how many digits are kept before an exponent."""
         for text in cells:
-            self._mark = self._mark or decimal_mark(text)
+            self._proved_mark = self._proved_mark or decimal_mark(text)
+            self._mark = self._proved_mark or self._mark
             if scientific := _SCIENTIFIC.fullmatch(text):
                 self._digits_kept = max(self._digits_kept, len(_digits(scientific[1])))
             elif not self._mark and (group := _ONE_GROUP.fullmatch(text)):
@@ -46,6 +48,15 @@ class WholeColumn:
                 "digits; export the original again as integers"
             )
         return number
+
+    def parse_parts(self, text: str, *, mostly_whole: bool) -> tuple[int, float]:
+        """The whole part and the fraction. In a column of whole numbers 1.234 may be thousands."""
+        mark = self._mark if mostly_whole else self._proved_mark
+        usual = "," if self._separator == ";" else "."
+        if not mark and (self._separator == "," or (usual in text and not mostly_whole)):
+            mark = usual
+        whole, fraction = parse_parts(text, mark)
+        return (whole, fraction) if fraction or abs(whole) < 10**6 else (self.parse(text), 0.0)
 
 
 def _digits(mantissa: str) -> str:
