@@ -140,7 +140,7 @@ def test_other_cells_tell_decimals_from_thousands(text, first):
 @pytest.mark.parametrize(
     ("data", "columns"),
     [
-        ("5,1\n7,2\n", "time,channel"),
+        ("Run 7\nChannels,4\n5,1\n7,2\n", "time,channel"),
         ("\ufeff1 5\r\n2   7\r\n", "Channel Time"),
         ("Run 7\n# 1,2,3\n\n1;a;5;\n2;b;7;\n", ["channel", "skip", "time"]),
         ("arrival\tdet\n5\t1\n7\t2\n".encode("utf-16"), "time,channel"),
@@ -166,6 +166,9 @@ def test_a_unit_that_nobody_states_is_warned_of():
         ("channel,time\n1,5\n", {"columns": "time,channel"}, "calls column 1 'channel'"),
         ("1,9,5\n", {"columns": "channel,time"}, "line 1 has 3 cells, but --columns names 2"),
         ("5,1\n6,x\n", {"columns": "time,channel"}, "line 2: channel = 'x'"),
+        ("NaN,1\n6,1\n", {"columns": "time,channel"}, "line 1: time = 'NaN'"),
+        ("5,\n6,1\n", {"columns": "time,channel"}, "line 1: channel is empty"),
+        ("#REF!,1\n6,1\n", {"columns": "time,channel"}, "line 1 starts with '#REF!'"),
         ("a,b\n", {"columns": "time,channel"}, "has the 2 cells time, channel"),
         ("5,1\n", {"columns": "time,chanel"}, "must name each column"),
         ("5,1\n", {"time_unit": "81"}, "--time-unit '81': must be fs"),

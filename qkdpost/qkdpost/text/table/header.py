@@ -14,6 +14,8 @@ MAX_LINES_ABOVE_HEADER = 1000
 MAX_HEADER_BYTES = 2**16
 
 _SEPARATORS = b",", b";", b"\t", b"|", b" "
+_COMMENT = re.compile(rb"\s*(?:%|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's error
+_NO_WORD = re.compile(rb"(?i)[\d#]|^(?:|nan|n/?a|-?inf)$")
 
 
 class NoHeaderError(InputError):
@@ -71,8 +73,7 @@ def assume_header(
 
     A header just above stays as the headings, but must not give one column another's name.
     """
-    groups = {heading_key(column): group for group in required for column in _columns(group)}
-    names = {heading_key(column): column for group in required for column in _columns(group)}
+    names = {heading_key(column): column for group in required for column in group}
     columns = {names[key]: i for i, key in enumerate(map(heading_key, order)) if key in names}
     above = b""
     for number, line in enumerate(islice(lines, MAX_LINES_ABOVE_HEADER + 1), start=1):
@@ -81,11 +82,11 @@ def assume_header(
         line = line.replace(codecs.BOM_UTF8, b"")
         if separator := _separator_of_row(line, len(order), columns, f"{name}: line {number}"):
             headings = _filled(split_line(above.lstrip(b"#% "), separator))
-            if len(headings) != len(order):
+            if len(headings) != len(order) or any(is_number(decode(each)) for each in headings):
                 headings = [column.encode() for column in order]
             for column, index in columns.items():
-                own = groups.get(heading_key(heading := decode(headings[index])))
-                if own and column not in _columns(own):
+                own = names.get(heading_key(heading := decode(headings[index])))
+                if own and not any({own, column} <= set(group) for group in required):
                     raise InputError(
                         f"{name}: its header calls column {index + 1} {show(heading)}, "
                         f"but --columns calls it {order[index]}"
@@ -99,14 +100,18 @@ def assume_header(
 
 
 def _separator_of_row(line: bytes, width: int, columns: dict[str, int], place: str) -> bytes | None:
-    if len(line) > MAX_HEADER_BYTES or line.lstrip().startswith((b"#", b"%")):
+    if len(line) > MAX_HEADER_BYTES or _COMMENT.match(line):
         return None
     misfit = 0
     for separator in b";", b"\t", b"|", b",", b" ":  # a comma may also mark decimals
         cells = split_line(line, separator) or []
         numbers = [is_number(decode(cell).strip("'")) for cell in cells]
-        if len(_filled(cells)) <= width <= len(cells) and all(numbers[i] for i in columns.values()):
-            return separator
+        if len(_filled(cells)) <= width <= len(cells):
+            others = [cells[index] for index in columns.values() if not numbers[index]]
+            # A damaged first row must be refused, and not skipped as a title such as `Run 7` is.
+            damaged = separator != b" " and all(map(_NO_WORD.search, others))
+            if not others or (damaged and len(others) < len(columns)):
+                return separator
         if len(cells) > 1 and all(numbers):
             misfit = misfit or len(cells)
     if misfit:
