@@ -19,14 +19,15 @@ LIVE = {"zmq", "socket", "select", "threading", "multiprocessing", "asyncio", "t
 # From the top down. A room may import only the rooms that come after it.
 ROOMS = {
     "qkdpost": """
-        __init__ protocol logs sifting copies landmarks engine formats blocks streams
-        settlement breakdown explanation results fit correction reasons
-        sources bounds counts records timetags config reconciliation toeplitz
+        __init__ protocol export logs reading window sifting copies landmarks engine formats
+        blocks streams what_ifs counts_files settlement breakdown explanation results printing
+        figures fit correction reasons
+        sources bounds counts records columns timetags config reconciliation toeplitz
         authentication text chance memory errors
     """,
     "qkdpost_simulators": """
-        __init__ audit planner sides tags generator model attack_text attacks detections truth
-        photons channel
+        __init__ audit planner sides tags generator course model attack_text attacks detections
+        truth photons passes channel
     """,
     "qkdpost_services": """
         __main__ __init__ cli site delivery service dashboard planning jobs clients storage

@@ -37,6 +37,8 @@ class Terms:
     link: Link
     security: Security
     rule: BlockRule
+    warnings: tuple[str, ...] = field(default=(), compare=False)
+    """What every block starts with. It stores them among its own."""
 
     @classmethod
     def of(cls, config: Config) -> Self:
@@ -135,7 +137,8 @@ class OpenBlock:
         if lost := self.lost_batches:
             were = "batch was" if lost == 1 else "batches were"
             warnings.append(f"{lost:,} {were} lost. Their pulses are left out of the segments.")
-        if mix := sources.mix_in_records(self.terms.link, self._cells().sum(axis=0).tolist()):
+        detections, key = self._cells().sum(axis=0).tolist(), self.terms.link.key_basis_bit
+        if mix := sources.mix_in_records(self.terms.link, detections):
             warnings.append(MISFIT + mix)
         return placed(
             key_length(self.counts(), self.terms.security.method),
@@ -145,6 +148,7 @@ class OpenBlock:
             records=int(self.histogram.sum()),
             segments=[list(segment) for segment in self.segments],
             warnings=warnings,
+            mismatched={"key": detections[1 - key][key], "test": detections[key][1 - key]},
         )
 
     def to_map(self) -> dict[str, Any]:

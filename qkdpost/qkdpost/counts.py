@@ -1,7 +1,6 @@
 """A block's counts: everything that the bounds need. They are also the counts file's format."""
 
 import math
-import os
 from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
@@ -9,7 +8,6 @@ from pydantic import Field, model_validator
 from qkdpost.config.link import Link
 from qkdpost.config.schema import IS_LIST, RuleError, Settings, Whole
 from qkdpost.config.security import Efficiency, Epsilon
-from qkdpost.text.documents import read_json
 
 MAX_COUNT = 10**15
 """Counts up to here are exact as floats."""
@@ -133,9 +131,3 @@ class Counts(Link):
         if not self.final:
             table["leak_estimated"] = True
         return table
-
-
-def read_counts(path: str | os.PathLike[str]) -> Counts:
-    """Read and check a counts file."""
-    name = os.fspath(path)
-    return Counts.parse(read_json(path), "standard input" if name == "-" else name)

@@ -1,5 +1,7 @@
 """Batches in, closed blocks out. Live input and replay both come through here."""
 
+from __future__ import annotations
+
 from bisect import bisect_left
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.blocks import ALL_CODES, MAX_SEGMENTS, Histogram, OpenBlock, Terms, histogram
-from qkdpost.config import Config
+from qkdpost.config.file import AnyConfig, config_of
 from qkdpost.errors import InputError
 from qkdpost.records import INTENSITY, MAX_PULSE, Batch, in_key_basis
 from qkdpost.results import Result
@@ -39,7 +41,8 @@ class Engine:
     Its memory does not depend on the size of a block.
     """
 
-    def __init__(self, config: Config, progress: Progress | None = None) -> None:
+    def __init__(self, config: AnyConfig, progress: Progress | None = None) -> None:
+        config = config_of(config)
         self.progress = progress or Progress()
         self.terms = Terms.of(config)
         self._bad_codes = (len(config.link.intensities) <= ALL_CODES & INTENSITY).astype(np.int64)
@@ -60,6 +63,8 @@ class Engine:
         Raises InputError, and takes nothing from the batch, if any of it is invalid or not new,
         or if it would close more than `max_blocks` blocks.
         """
+        if not isinstance(batch, Batch):
+            raise InputError(f"batch is a {type(batch).__name__}: it must be a qkdpost.Batch")
         if batch.link is not None and (difference := self.terms.link.difference(batch.link)):
             raise InputError(difference)
         admission = admit(batch, self.position(batch.stream))
@@ -112,7 +117,8 @@ class Engine:
 
     def _block_for(self, stream: str) -> OpenBlock:
         if self.progress.open_block is None:
-            self.progress.open_block = OpenBlock(stream, self.terms)
+            warnings = list(self.terms.warnings)
+            self.progress.open_block = OpenBlock(stream, self.terms, warnings=warnings)
         return self.progress.open_block
 
 

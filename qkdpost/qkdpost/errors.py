@@ -1,6 +1,7 @@
 """The exceptions that qkdpost raises, and the wording that their messages share."""
 
 import difflib
+import os
 import reprlib
 from collections.abc import Iterable
 
@@ -28,6 +29,12 @@ def show(value: object) -> str:
     if isinstance(value, int) and value.bit_length() > 256:
         return "a number of more than 77 digits"
     return _short.repr(list(value) if isinstance(value, tuple) else value)
+
+
+def check_path(name: str, value: object) -> str:
+    if isinstance(value, str | os.PathLike):
+        return os.fsdecode(value)
+    raise InputError(f"{name} = {show(value)}: must be a file's path")
 
 
 def nearest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:

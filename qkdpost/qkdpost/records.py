@@ -1,15 +1,19 @@
 """Detection records. One is a pulse number (u64) and a code byte; they travel in batches."""
 
+from __future__ import annotations
+
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
+from qkdpost.columns import basis_column, flag_column, whole_column
 from qkdpost.config.link import MAX_INTENSITIES, Link
-from qkdpost.config.schema import Whole
+from qkdpost.config.schema import Whole, as_list, whole_number
 from qkdpost.errors import InputError, show
 
 Pulses = NDArray[np.uint64]
@@ -62,18 +66,25 @@ class Batch:
 
     def __post_init__(self) -> None:
         check_stream(self.stream)
-        for name, array, dtype in ("pulses", self.pulses, "uint64"), ("codes", self.codes, "uint8"):
-            if not (isinstance(array, np.ndarray) and array.ndim == 1 and array.dtype == dtype):
-                raise InputError(f"{name} must be a one-dimensional numpy array of {dtype}")
+        for name, kind in ("pulses", np.uint64), ("codes", np.uint8):
+            array = getattr(self, name)
+            if not (isinstance(array, np.ndarray) and array.dtype == kind):
+                object.__setattr__(self, name, array := whole_column(name, array, kind))
+            if array.ndim != 1:
+                raise InputError(f"{name} has the shape {array.shape}: it must be one-dimensional")
+        if type(self.seq) is not int and self.seq is not None:
+            object.__setattr__(self, "seq", whole_number("seq", self.seq))
+        if not isinstance(self.link, Link | None):
+            object.__setattr__(self, "link", Link.parse(self.link, "link"))
         if len(self.pulses) != len(self.codes):
             raise InputError(
                 f"{len(self.pulses)} pulse numbers but {len(self.codes)} codes: "
                 "a record has one of each"
             )
-        if self.gaps:
-            _check_gaps(self.gaps)
-        if self.warnings:
-            _check_warnings(self.warnings)
+        if type(self.gaps) is not tuple or self.gaps:
+            object.__setattr__(self, "gaps", _checked_gaps(self.gaps))
+        if type(self.warnings) is not tuple or self.warnings:
+            object.__setattr__(self, "warnings", _checked_warnings(self.warnings))
 
     def __len__(self) -> int:
         return len(self.pulses)
@@ -98,30 +109,34 @@ def encode_codes(
     error: ArrayLike = False,
     unknown: ArrayLike = False,
 ) -> Codes:
-    """Pack columns into code bytes. A basis is 0 for X and 1 for Z.
+    """Pack columns into code bytes. A basis is X or Z, or 0 for X and 1 for Z.
+
+    An `error` that is NaN, None or empty is unknown.
 
     >>> encode_codes([0, 2], [0, 1], [0, 1], error=[0, 1], unknown=[1, 0]).tolist()
     [128, 114]
     """
-    known_error = _column("error", error, 1) & ~_column("unknown", unknown, 1)
+    flags, missing = flag_column("error", error)
+    columns = [
+        whole_column("intensity", intensity, np.uint8, MAX_INTENSITIES - 1, flags=True),
+        basis_column("alice_basis", alice_basis),
+        basis_column("bob_basis", bob_basis),
+        flags,
+        whole_column("unknown", unknown, np.uint8, 1, flags=True) | missing,
+    ]
+    try:
+        index, alice, bob, wrong, unsure = np.broadcast_arrays(*columns)
+    except ValueError:
+        sizes = ", ".join(str(column.size) for column in columns[:4] if column.ndim)
+        raise InputError(f"the columns have {sizes} values: they must be of one length") from None
     codes: Codes = (
-        _column("intensity", intensity, MAX_INTENSITIES - 1)
-        | _column("alice_basis", alice_basis, 1) * np.uint8(ALICE_Z)
-        | _column("bob_basis", bob_basis, 1) * np.uint8(BOB_Z)
-        | known_error * np.uint8(ERROR)
-        | _column("unknown", unknown, 1) * np.uint8(UNKNOWN)
+        index
+        | alice * np.uint8(ALICE_Z)
+        | bob * np.uint8(BOB_Z)
+        | (wrong & ~unsure) * np.uint8(ERROR)
+        | unsure * np.uint8(UNKNOWN)
     )
     return codes
-
-
-def _column(name: str, values: ArrayLike, largest: int) -> Codes:
-    array = np.asarray(values)
-    if array.size and array.dtype.kind not in "biu":
-        raise InputError(f"{name} holds {array.dtype} values: it must hold whole numbers")
-    if array.size and array.dtype.kind != "b" and not 0 <= array.min() <= array.max() <= largest:
-        bad = array.min() if array.min() < 0 else array.max()
-        raise InputError(f"{name} holds {bad}: its values must be from 0 to {largest}")
-    return array.astype(np.uint8, copy=False)
 
 
 def in_key_basis(codes: Codes, link: Link) -> NDArray[np.bool_]:
@@ -160,19 +175,31 @@ def check_stream(stream: object) -> str:
     )
 
 
-def _check_gaps(gaps: tuple[PulseRange, ...]) -> None:
+def _items(name: str, values: object) -> tuple[Any, ...]:
+    if isinstance(values, str | None):
+        return (values,) if values else ()
+    if not isinstance(values := as_list(values), Iterable):
+        raise InputError(f"{name} = {show(values)}: must be a list")
+    return tuple(values)
+
+
+def _checked_gaps(given: object) -> tuple[PulseRange, ...]:
+    gaps = _items("gaps", given)
     if len(gaps) > MAX_GAPS:
         raise InputError(f"gaps lists {len(gaps)} ranges: the limit is {MAX_GAPS} a batch")
     for gap in gaps:
-        whole = isinstance(gap, tuple) and len(gap) == 2 and all(type(end) is int for end in gap)
+        pair = isinstance(gap, tuple | list) and len(gap) == 2
+        whole = pair and all(type(end) is int or isinstance(end, np.integer) for end in gap)
         if not (whole and 0 <= gap[0] <= gap[1] <= MAX_PULSE):
             raise InputError(
                 f"gaps holds {show(gap)}: a gap must be [first, last], "
                 "two pulse numbers with first ≤ last"
             )
+    return tuple((int(first), int(last)) for first, last in gaps)
 
 
-def _check_warnings(warnings: tuple[str, ...]) -> None:
+def _checked_warnings(given: object) -> tuple[str, ...]:
+    warnings = _items("warnings", given)
     if len(warnings) > MAX_WARNINGS:
         raise InputError(f"warnings lists {len(warnings)}: the limit is {MAX_WARNINGS} a batch")
     for text in warnings:
@@ -181,3 +208,4 @@ def _check_warnings(warnings: tuple[str, ...]) -> None:
                 f"warnings holds {show(text)}: a warning must be one line of printable text, "
                 f"at most {MAX_WARNING_LENGTH} characters long"
             )
+    return warnings

@@ -7,7 +7,7 @@ from typing import Any, Literal, NotRequired, TypedDict
 
 import numpy as np
 
-from qkdpost import correction, fit, reasons
+from qkdpost import correction, figures, fit, reasons
 from qkdpost.bounds import w_sequence
 from qkdpost.bounds.methods import evaluate
 from qkdpost.bounds.terms import Bound, Fault, Floats, Observed
@@ -15,6 +15,7 @@ from qkdpost.bounds.tolerance import fewest_single_photons, margins_apart, worst
 from qkdpost.bounds.weights import Source
 from qkdpost.config.security import METHODS, Security, default_method, unfit
 from qkdpost.counts import Counts
+from qkdpost.printing import printable
 from qkdpost.records import MISFIT
 
 _NOT_FOR_THE_LINK = (Fault.INTENSITIES, Fault.NO_LIST)
@@ -28,6 +29,9 @@ class MethodResult(TypedDict):
     length_bits: int
     single_photon_error: float | None
     phase_error: float | None
+    vacuum_bits: NotRequired[int | None]
+    """From below, the raw key's bits that came from empty pulses. Older ledgers lack it."""
+    single_photon_bits: NotRequired[int | None]
     covered: bool
     reason: NotRequired[str]
 
@@ -42,6 +46,10 @@ class Result(TypedDict):
     length_bits: int
     reason: NotRequired[str]
     error_rate: float | None
+    key_error_rate: NotRequired[float | None]
+    test_error_rate: NotRequired[float | None]
+    mismatched: NotRequired[dict[str, list[int]]]
+    """Per intensity, the detections whose bases differ, by Alice's basis: "key" and "test"."""
     methods: dict[str, MethodResult]
     counts: dict[str, Any]
     w_sequence: list[list[float]]
@@ -64,7 +72,8 @@ def key_length(counts: Counts, method: str | None = None) -> Result:
     chosen = Security(method=method).method or default_method(len(counts.intensities))
     source, seen, tolerance = bound_inputs(counts)
     bounds = all_bounds(counts, source, seen, tolerance)
-    methods = _side_by_side(counts, bounds)
+    methods, table = _side_by_side(counts, bounds), counts.to_map()
+    rates = figures.error_rates(table)
     result = Result(
         block=None,
         stream=None,
@@ -72,8 +81,10 @@ def key_length(counts: Counts, method: str | None = None) -> Result:
         method=chosen,
         length_bits=methods[chosen]["length_bits"],
         error_rate=counts.error_rate,
+        key_error_rate=rates["key_error_rate"],
+        test_error_rate=rates["test_error_rate"],
         methods=methods,
-        counts=counts.to_map(),
+        counts=table,
         w_sequence=_w_runs(source, seen),
         segments=[],
         closed_by=None,
@@ -85,7 +96,7 @@ def key_length(counts: Counts, method: str | None = None) -> Result:
         result["reason"] = methods[chosen]["reason"]
     if (efficiency := correction.efficiency(counts)) is not None:
         result["leak_efficiency"] = efficiency
-    return _with_misfit(result, _misfit(counts, bounds, source, seen, tolerance))
+    return _with_misfit(printable(result), _misfit(counts, bounds, source, seen, tolerance))
 
 
 def _misfit(
@@ -134,14 +145,16 @@ def placed(
     records: int | None,
     segments: list[list[int]],
     warnings: list[str],
+    mismatched: dict[str, list[int]] | None = None,
 ) -> Result:
     """A result from bare counts, with its place in a stream filled in."""
     misfits = (text.removeprefix(MISFIT) for text in warnings if text.startswith(MISFIT))
     result = _with_misfit(result, next(misfits, None))
     rate = result["counts"].get("pulse_rate_hz")
     pulses = segments[-1][1] - segments[0][0] + 1 if segments else 0
-    return {
-        **result,
+    if mismatched:
+        result = result | {"mismatched": mismatched}
+    place: Result = result | {
         "block": block,
         "stream": stream,
         "closed_by": closed_by,
@@ -150,6 +163,14 @@ def placed(
         "key_rate_hz": result["length_bits"] * rate / pulses if rate and pulses else None,
         "warnings": list(dict.fromkeys(result["warnings"] + warnings)),
     }
+    return place
+
+
+def in_place_of(before: Mapping[str, Any], result: Result, warnings: list[str]) -> Result:
+    """A result from bare counts, at the place in a stream that an earlier one had."""
+    names = "block", "stream", "closed_by", "records", "segments", "mismatched"
+    place: dict[str, Any] = {name: before.get(name) for name in names}
+    return placed(result, **place, warnings=warnings)
 
 
 def raw_bits(result: Mapping[str, Any]) -> int:
@@ -244,6 +265,10 @@ def _side_by_side(counts: Counts, bounds: dict[str, Bound]) -> dict[str, MethodR
         else no_length(_obstacle(name, counts) or reasons.MARGINS_OVERLAP)
         for name in METHODS
     }
+    if "guarded" in bounds and not bounds["guarded"].fault:
+        # Methods I to IV bound only a sum of the two, so these are always `joint`'s.
+        methods["guarded"]["vacuum_bits"] = methods["joint"]["vacuum_bits"]
+        methods["guarded"]["single_photon_bits"] = methods["joint"]["single_photon_bits"]
     if (most := covering_length(bounds)) is not None:
         for entry in methods.values():
             entry["covered"] = entry["length_bits"] <= most
@@ -276,6 +301,8 @@ def _describe(method: str, bound: Bound, counts: Counts) -> MethodResult:
         length_bits=int(bound.length),
         single_photon_error=_finite(bound.single_photon_error),
         phase_error=_finite(bound.phase_error),
+        vacuum_bits=_whole_bits(bound.vacuum, counts),
+        single_photon_bits=_whole_bits(bound.single_photons, counts),
         covered=True,
     )
     if not entry["length_bits"]:
@@ -286,12 +313,23 @@ def _describe(method: str, bound: Bound, counts: Counts) -> MethodResult:
 def no_length(reason: str) -> MethodResult:
     """The answer of a method that does not apply."""
     return MethodResult(
-        length_bits=0, single_photon_error=None, phase_error=None, covered=True, reason=reason
+        length_bits=0,
+        single_photon_error=None,
+        phase_error=None,
+        vacuum_bits=None,
+        single_photon_bits=None,
+        covered=True,
+        reason=reason,
     )
 
 
 def _finite(rate: Floats | None) -> float | None:
     return float(rate) if rate is not None and math.isfinite(rate) else None
+
+
+def _whole_bits(at_least: Floats | None, counts: Counts) -> int | None:
+    bits = _finite(at_least)
+    return None if bits is None else min(max(0, math.floor(bits)), counts.key_bits)
 
 
 def _w_runs(source: Source, seen: Observed) -> list[list[float]]:

@@ -7,8 +7,9 @@ from qkdpost import correction
 from qkdpost.counts import Counts
 from qkdpost.errors import InputError, show
 from qkdpost.records import MAX_WARNING_LENGTH
-from qkdpost.results import Result, doubts, key_length, no_length, placed, without_misfit_key
+from qkdpost.results import Result, doubts, in_place_of, key_length, no_length, without_misfit_key
 
+DISCARDED = "The block was discarded: "
 _RECORDS_COUNT = "The records flag more key errors than were reported, and the larger counts stand."
 
 
@@ -64,15 +65,7 @@ def finalize(
     if result["method"] == "one-decoy" and counts.key.errors is None:
         raise InputError(f"{name}: key_errors is missing: one-decoy needs one count per intensity")
 
-    final = placed(
-        key_length(counts, result["method"]),
-        block=result["block"],
-        stream=result["stream"],
-        closed_by=result["closed_by"],
-        records=result["records"],
-        segments=result["segments"],
-        warnings=warnings,
-    )
+    final = in_place_of(result, key_length(counts, result["method"]), warnings)
     return _amended(name, result, final) if before.final else final
 
 
@@ -134,7 +127,7 @@ def discard(result: Result, reason: str) -> Result:
         )
     if result["status"] == "discarded":
         return result
-    why = f"The block was discarded: {reason}"
+    why = DISCARDED + reason
     return result | {
         "status": "discarded",
         "length_bits": 0,

@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from qkdpost.config.schema import IS_LIST, Number, RuleError, Settings, choose
+from qkdpost.config.schema import IS_LIST, Number, RuleError, Settings, as_list, choose
 from qkdpost.errors import show
 
 MAX_INTENSITIES = 16
@@ -36,7 +36,7 @@ class Link(Settings):
     @field_validator("key_basis_probability", mode="before")
     @classmethod
     def _for_both_sides(cls, value: object) -> object:
-        if not isinstance(value, list | tuple):
+        if not isinstance(value := as_list(value), list | tuple):
             return value, value
         if len(value) != 2:
             raise ValueError("must be one number, or two: Alice's and Bob's")
@@ -45,7 +45,7 @@ class Link(Settings):
     @field_validator("intensity_tolerance", mode="before")
     @classmethod
     def _for_all_intensities(cls, value: object) -> object:
-        return value if isinstance(value, list | tuple) else (value,)
+        return value if isinstance(value := as_list(value), list | tuple) else (value,)
 
     @model_validator(mode="after")
     def _check_lists(self) -> Self:

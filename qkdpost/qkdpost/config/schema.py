@@ -4,16 +4,22 @@ import contextlib
 import math
 import numbers
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, ValuesView
+from contextvars import ContextVar
 from decimal import Decimal
+from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
+from qkdpost.config.plain_help import PlainHelp
 from qkdpost.errors import InputError, show, suggest
 from qkdpost.text.numbers import PLAIN_SIGNS, ROUNDED, looks_rounded, parse_number, parse_whole
 from qkdpost.text.readings import doubtful_lists, readings
+
+FOLDER: ContextVar[Path] = ContextVar("FOLDER", default=Path())
+"""Where a relative path starts, in the table that is being checked."""
 
 
 class RuleError(ValueError):
@@ -42,6 +48,8 @@ def _whole(value: object) -> int:
         return parse_whole(value)
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         return int(value)
+    if isinstance(value, np.floating):
+        value = float(value)
     if isinstance(value, float) and value.is_integer():
         # Past 2^53 a float holds the number that was typed only if that had few digits.
         if abs(value) >= 2**53 and float(f"{value:.15g}") != value:
@@ -50,10 +58,15 @@ def _whole(value: object) -> int:
     raise ValueError("must be a whole number")
 
 
+def as_list(value: Any) -> Any:
+    """An array, a pandas Series or a range as a list. Anything else stays as it is."""
+    if isinstance(value, range | ValuesView):
+        return list(value)
+    return value.tolist() if getattr(value, "ndim", 0) and hasattr(value, "tolist") else value
+
+
 def _list(value: object) -> object:
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
-    if not isinstance(value, list | tuple):
+    if not isinstance(value := as_list(value), list | tuple):
         raise ValueError("must be a list in square brackets")
     return value
 
@@ -81,7 +94,7 @@ def choose(value: object, choices: Iterable[str]) -> str:
     raise ValueError(f"is not known; {suggest(str(value), names)}")
 
 
-class Settings(BaseModel):
+class Settings(BaseModel, metaclass=PlainHelp):
     """One table of a config or counts file. Building it from bad values raises InputError."""
 
     model_config = ConfigDict(frozen=True, defer_build=True)
@@ -127,10 +140,10 @@ class Settings(BaseModel):
             raise ValueError("must be a table of keys and values")
         if table.keys() <= cls.model_fields.keys():
             return table
-        known = {_spelling(key): key for key in cls.model_fields}
+        known = {spelling(key): key for key in cls.model_fields}
         matched: dict[str, object] = {}
         for typed, value in table.items():
-            if (key := known.get(_spelling(typed))) is None:
+            if (key := known.get(spelling(typed))) is None:
                 plain = isinstance(typed, str) and typed.isidentifier() and len(typed) < 80
                 label = typed if plain else show(typed)
                 raise RuleError(label, value, f"unknown key; {suggest(label, cls.model_fields)}")
@@ -140,7 +153,7 @@ class Settings(BaseModel):
         return matched
 
 
-def _spelling(key: object) -> str:
+def spelling(key: object) -> str:
     """What counts in a key: `Key basis`, `key-basis` and `keyBasis` are all `key_basis`."""
     text = key if isinstance(key, str) else show(key)
     return "".join(text.lower().replace("-", "").replace("_", "").split())
@@ -151,10 +164,10 @@ def _as_typed(path: Iterable[int | str], table: object) -> list[int | str]:
     steps: list[int | str] = []
     for step in path:
         if isinstance(table, Mapping):
-            table = next((table[key] for key in table if _spelling(key) == _spelling(step)), [])
+            table = next((table[key] for key in table if spelling(key) == spelling(step)), [])
         elif isinstance(table, list | tuple):
             table = table[step] if isinstance(step, int) and step < len(table) else []
-        elif isinstance(step, int) and not isinstance(table, np.ndarray):
+        elif isinstance(step, int) and not getattr(table, "ndim", 0):
             continue
         steps.append(step)
     return steps

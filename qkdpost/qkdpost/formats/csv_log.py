@@ -5,11 +5,13 @@
     1377,1,Z,Z,0
 
 `record_columns` has the other columns that may stand for these, and `table` the forms in which
-the file may be saved. A CSV log names no stream, and holds no gaps, warnings or settings.
+the file may be saved. A CSV log names no stream, and holds no gaps, warnings or settings. Only a
+misfit can be kept, as a column `misfit`: it must not be lost by exporting a log.
 """
 
 import os
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import BinaryIO
 
 import numpy as np
@@ -37,8 +39,11 @@ from qkdpost.text.table import Chunk, Table, open_table
 
 HEADER = b"pulse,intensity,alice_basis,bob_basis,error\n"
 
+_MARKED = f"{MISFIT}The log's column `misfit` marks records that can give no key."
 _BASES = ALICE_Z | BOB_Z
 _REQUIRED = (*SETTING_COLUMNS, ("error", "alice_bit and bob_bit"))
+_Part = tuple[Pulses, Codes, Codes]
+"""Records, and their column `misfit`, which is empty if the log has none."""
 
 
 def read_csv_log(
@@ -53,19 +58,20 @@ def read_csv_log(
     Unless `stream` is given, the first records name it. `advance` is called with each number of
     the file's bytes that has been read. A bad row raises InputError when it is reached.
     """
-    with open_table(path, _REQUIRED) as table:
+    with open_table(path, _REQUIRED, ["misfit"]) as table:
         bits = sources.BitTally()
-        for pulses, codes in _with_a_long_start(_records(table, link, bits, advance)):
+        for pulses, codes, marked in _with_a_long_start(_records(table, link, bits, advance)):
             warnings = (MISFIT + bits.fault,) if bits.fault else ()
             stream = stream_from_records(pulses, codes) if stream is None else stream
             for start in range(0, len(pulses), BATCH_RECORDS):
                 part = slice(start, start + BATCH_RECORDS)
-                yield Batch(stream, None, pulses[part], codes[part], warnings=warnings)
+                mark = (_MARKED,) * bool(marked[part].any())
+                yield Batch(stream, None, pulses[part], codes[part], warnings=warnings + mark)
 
 
 def _records(
     table: Table, link: Link, bits: sources.BitTally, advance: Callable[[int], object] | None
-) -> Iterator[tuple[Pulses, Codes]]:
+) -> Iterator[_Part]:
     previous: int | None = None
     reported = 0
     known, unknown = np.zeros((2, _BASES + 1), bool)  # by the pair of bases
@@ -82,17 +88,18 @@ def _records(
         if advance:
             advance(table.position - reported)
             reported = table.position
-        yield pulses, codes
+        yield pulses, codes, chunk.flags("misfit", 0) if "misfit" in chunk else codes[:0]
     if advance:
         advance(table.position - reported)
 
 
-def _with_a_long_start(parts: Iterator[tuple[Pulses, Codes]]) -> Iterator[tuple[Pulses, Codes]]:
+def _with_a_long_start(parts: Iterator[_Part]) -> Iterator[_Part]:
     """Join the first parts until they can name the stream, however the file was cut up."""
-    pulses, codes = np.empty(0, np.uint64), np.empty(0, np.uint8)
+    pulses, codes, marked = np.empty(0, np.uint64), np.empty(0, np.uint8), np.empty(0, np.uint8)
     while len(pulses) < NAMING_RECORDS and (part := next(parts, None)):
         pulses, codes = np.concatenate([pulses, part[0]]), np.concatenate([codes, part[1]])
-    yield pulses, codes
+        marked = np.concatenate([marked, part[2]])
+    yield pulses, codes, marked
     yield from parts
 
 
@@ -122,14 +129,18 @@ def _check_outcome_not_cut(chunk: Chunk, some_known: bool, some_unknown: bool) -
             raise chunk.error(0, name, "may be the start of None")
 
 
-def write_csv_log(file: BinaryIO, batches: Iterable[Batch], link: Link) -> None:
+def write_csv_log(
+    file: BinaryIO, batches: Iterable[Batch], link: Link, *, marks_misfits: bool = False
+) -> None:
     """Write one stream's batches. InputError for what only a .qkdlog can hold."""
-    file.write(HEADER)
-    endings = _row_endings()
+    file.write(HEADER.replace(b"\n", b",misfit\n") if marks_misfits else HEADER)
+    sound, spoilt = (_row_endings(f",{mark}" * marks_misfits) for mark in (0, 1))
     stream, last = None, np.empty(0, np.uint64)
     for batch in batches:
         stream = stream or batch.stream
-        _check_fits(batch, stream, link)
+        endings = spoilt if batch.warnings else sound
+        lost = [text for text in batch.warnings if not (marks_misfits and text.startswith(MISFIT))]
+        _check_fits(replace(batch, warnings=tuple(lost)), stream, link)
         check_rising(batch.pulses)
         check_rising(np.concatenate([last, batch.pulses[:1]]))
         last = batch.pulses[-1:].copy() if len(batch) else last
@@ -152,13 +163,13 @@ def _check_fits(batch: Batch, stream: str, link: Link) -> None:
         raise InputError(f"intensity = {index}: must be from 0 to {len(link.intensities) - 1}")
 
 
-def _row_endings() -> Codes:
+def _row_endings(tail: str) -> Codes:
     """For each code, the row after its pulse number, padded with zero bytes."""
     endings = []
     for code in range(256):
         alice, bob = ("Z" if code & bit else "X" for bit in (ALICE_Z, BOB_Z))
         error = "" if code & UNKNOWN else int(bool(code & ERROR))
-        endings.append(f",{code & INTENSITY},{alice},{bob},{error}\n")
+        endings.append(f",{code & INTENSITY},{alice},{bob},{error}{tail}\n")
     return np.array(endings, "S").view(np.uint8).reshape(256, -1)
 
 

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import msgpack
@@ -56,6 +57,16 @@ class Checkpoint:
 
 
 Entry = Batch | Close | Checkpoint
+
+
+def is_log(path: Path) -> bool:
+    """By its name, or else by its first bytes, unless reading would take those from a pipe."""
+    if path.suffix.lower() == ".qkdlog":
+        return True
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(MAGIC)) == MAGIC
 
 
 def start_log(link: Link, maker: str | None = None) -> tuple[str, bytes]:
@@ -125,9 +136,10 @@ class LogReader:
         self.maker = first[0].get("maker")
         self.link = Link.parse(first[0].get("link"), f"{name}: link")
 
-    def check_link(self, link: Link) -> None:
+    def check_link(self, link: Link, advice: str = "") -> None:
         if difference := link.difference(self.link):
-            raise InputError(f"{self._name}: {difference}")
+            hint = advice if difference.startswith("link.intensities") else ""
+            raise InputError(f"{self._name}: {difference}{hint}")
 
     def seek(self, offset: int) -> None:
         """Go on from an earlier `offset`."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qkdpost.config import Config
+from qkdpost.config.file import AnyConfig, config_of
 from qkdpost.errors import InputError
 from qkdpost.records import MISFIT, Batch, PulseRange, check_stream, in_key_basis
 from qkdpost.sifting.bob_bases import Agreement
@@ -36,7 +36,7 @@ class Sifter:
         self,
         tags: TagReader | Iterable[Any],
         pattern: Pattern,
-        config: Config,
+        config: AnyConfig,
         *,
         stream: str | None = None,
         alice_key: RawKeyWriter | None = None,
@@ -44,6 +44,7 @@ class Sifter:
         bob_bases: str | os.PathLike[str] | None = None,
         tell: Callable[[str], object] = lambda sentence: None,
     ) -> None:
+        config = config_of(config)
         tags = tags if isinstance(tags, TagReader) else ArrayReader(tags)
         self._tags, self._pattern, self._link = tags, pattern, config.link
         self._alice_key, self._bob_key, self._tell = alice_key, bob_key, tell

@@ -1,6 +1,6 @@
 """Small TOML and JSON files, however they were saved or typed. `-` is standard input.
 
-Both readers raise only InputError. A list such as `[0,4, 0,15]` may come back as a `TwoReadings`;
+The readers raise only InputError. A list such as `[0,4, 0,15]` may come back as a `TwoReadings`;
 `Settings.parse` takes the one reading that keeps the rules.
 """
 
@@ -8,15 +8,16 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Literal
 
 from qkdpost.errors import InputError, show
 from qkdpost.text.decoding import decode, open_text
-from qkdpost.text.readings import with_readings
+from qkdpost.text.readings import TwoReadings, doubtful_lists, with_readings
 from qkdpost.text.tidy import Tidied, tidy
 
 MAX_DOCUMENT_BYTES = 2**20
+Language = Literal["TOML", "JSON"]
 
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
 _TOML_PLACE = re.compile(r"(.*) \(at (?:line (\d+), column \d+|end of document)\)", re.DOTALL)
@@ -40,16 +41,26 @@ class _SyntaxFault(ValueError):
 
 def read_toml(path: str | os.PathLike[str]) -> object:
     """The tables of a TOML file."""
-    return _read(path, "TOML", _parse_toml)
+    with open_text(path) as text:
+        return parse_document(document_lines(text, text.name, "TOML"), text.name, "TOML")
 
 
-def read_json(path: str | os.PathLike[str]) -> object:
-    """The value of a JSON file."""
-    return _read(path, "JSON", _parse_json)
+def toml_value(typed: str, place: str) -> tuple[object, list[TwoReadings]]:
+    """One value as it might stand in a TOML file, and its lists that have two readings."""
+    document: Any = parse_document([f"value = {' '.join(typed.split())}"], place, "TOML")
+    return document["value"], list(doubtful_lists(document))
 
 
-def _read(path: str | os.PathLike[str], language: str, parse: Callable[[Tidied], object]) -> object:
-    name, lines = _lines(path, language)
+def language_of(lines: list[str]) -> Language:
+    """TOML if a key is set with = before any brace opens."""
+    for line in lines:
+        if start := re.match(r"""[^#/{=]*+{|\s*+[\w .'"-]++=""", line):
+            return "JSON" if "{" in start[0] else "TOML"
+    return "JSON"
+
+
+def parse_document(lines: list[str], name: str, language: Language) -> object:
+    parse = _parse_toml if language == "TOML" else _parse_json
     try:
         tidied = tidy(lines, toml=language == "TOML")
         if not tidied.text.strip():
@@ -63,19 +74,18 @@ def _read(path: str | os.PathLike[str], language: str, parse: Callable[[Tidied],
         raise InputError(f"{name}: {error}") from None
 
 
-def _lines(path: str | os.PathLike[str], language: str) -> tuple[str, list[str]]:
+def document_lines(pieces: Iterable[bytes], name: str, kind: str) -> list[str]:
     data = b""
-    with open_text(path) as text:
-        for piece in text:
-            data += piece
-            if len(data) > MAX_DOCUMENT_BYTES:
-                limit = f"{MAX_DOCUMENT_BYTES:,} bytes, the limit for a {language} file"
-                raise InputError(f"{text.name}: is larger than {limit}")
+    for piece in pieces:
+        data += piece
+        if len(data) > MAX_DOCUMENT_BYTES:
+            limit = f"{MAX_DOCUMENT_BYTES:,} bytes, the limit for a {kind} file"
+            raise InputError(f"{name}: is larger than {limit}")
     data = data.removesuffix(b"\x1a").rstrip()
     if _CONTROL.search(data):
-        raise InputError(f"{text.name}: holds binary data, but must be {language} text")
+        raise InputError(f"{name}: holds binary data, but must be {kind} text")
     # Line by line, as one comment may be in another encoding than the rest.
-    return text.name, [decode(line) for line in data.split(b"\n")]
+    return [decode(line) for line in data.split(b"\n")]
 
 
 def _parse_toml(tidied: Tidied) -> object:

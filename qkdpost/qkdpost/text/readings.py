@@ -36,10 +36,16 @@ def with_readings(document: object, lists: Sequence[TwoReadings]) -> object:
         return document
     by_name = {placeholder(index): doubt for index, doubt in enumerate(lists)}
     filled = _swapped(document, lambda old: by_name.get(str(old[0])) if len(old) == 1 else None)
-    if isinstance(filled, dict):
-        filled = _Doubtful(filled)
-        filled.lists = lists
-    return filled
+    return with_doubts(filled, lists) if isinstance(filled, dict) else filled
+
+
+def with_doubts(table: dict[str, object], lists: Sequence[TwoReadings]) -> dict[str, object]:
+    """The table, marked as holding these lists."""
+    if not lists:
+        return table
+    marked = _Doubtful(table)
+    marked.lists = lists
+    return marked
 
 
 def doubtful_lists(document: object) -> Sequence[TwoReadings]:

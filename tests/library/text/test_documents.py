@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qkdpost import Config, Counts, InputError, read_config, read_counts
-from qkdpost.text.documents import read_json, read_toml
+from qkdpost.text.decoding import open_text
+from qkdpost.text.documents import document_lines, parse_document, read_toml
 from support import CONFIG_TEXT, rounds
 from support.saved_forms import SAVED_FORMS, damaged
 
@@ -36,6 +37,11 @@ def saved(tmp_path_factory):
         return path
 
     return save
+
+
+def read_json(path):
+    with open_text(path) as text:
+        return parse_document(document_lines(text, text.name, "JSON"), text.name, "JSON")
 
 
 def edited(text, edits):
@@ -150,7 +156,7 @@ def test_what_has_none_is_refused_with_the_cause(saved, kind, edits, message):
 
 def test_a_document_is_refused_by_its_unpacked_size(saved):
     with pytest.raises(InputError, match="larger than 1,048,576 bytes"):
-        read_json(saved(gzip.compress(b" " * 2**20) * 4000))
+        read_counts(saved(gzip.compress(b" " * 2**20) * 4000))
 
 
 def test_a_missing_file_is_named(tmp_path):
