@@ -37,9 +37,17 @@ class Channel:
 
     @staticmethod
     def from_settings(settings: ChannelSettings) -> "Channel":
-        """The preset, with every parameter that is set beside it."""
-        changes = settings.model_dump(exclude={"preset"}, exclude_none=True)
+        """The preset, with every parameter that is set beside it. `loss_db` replaces the fibre."""
+        if isinstance(loss_db := settings.loss_db, tuple):
+            raise InputError(
+                "channel.loss_db is a table against time, but audit, --fit and a receiver that "
+                "follows photons need a steady loss, as with --set channel.loss_db=30"
+            )
+        changes = settings.model_dump(exclude={"preset", "loss_db"}, exclude_none=True)
         channel = replace(PRESETS[settings.preset], **changes)
+        if loss_db is not None:
+            loss_db += channel.extra_loss_db
+            channel = replace(channel, distance_km=0.0, extra_loss_db=loss_db)
         most = channel.detector_efficiency / 2
         if channel.misalignment_term == "channel" and channel.misalignment > most:
             raise InputError(

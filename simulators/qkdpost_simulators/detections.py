@@ -19,6 +19,7 @@ from qkdpost_simulators.truth import TrueCounts
 
 Words = NDArray[np.uint64]
 Bits = NDArray[np.uint8]
+Part = slice | NDArray[np.intp]
 
 _LOOKUP_SHIFT = np.uint64(48)
 _UNDECIDED = 0xFF
@@ -72,7 +73,7 @@ class Detections:
         link: Link,
         pulses: Pulses,
         codes: Codes,
-        stretches: Sequence[tuple[Kinds, slice]],
+        stretches: Sequence[tuple[Kinds, slice, Part]],
         words_again: Callable[[], Words],
     ) -> None:
         self.pulses, self.codes = pulses, codes
@@ -122,6 +123,6 @@ class Detections:
     @cached_property
     def _truth(self) -> NDArray[np.void]:
         words, truth = self._words_again(), np.empty(len(self), _TRUTH)
-        for kinds, part in self._stretches:
-            truth[part] = kinds.truth(words[part])
+        for kinds, piece, part in self._stretches:
+            truth[piece][part] = kinds.truth(words[piece][part])
         return truth

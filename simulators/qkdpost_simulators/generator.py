@@ -11,7 +11,8 @@ from functools import partial
 
 import numpy as np
 
-from qkdpost import Batch, Config, InputError
+from qkdpost import Batch, InputError
+from qkdpost.config.file import AnyConfig, config_of
 from qkdpost.errors import show
 from qkdpost.records import (
     ALICE_Z,
@@ -19,14 +20,14 @@ from qkdpost.records import (
     BOB_Z,
     ERROR,
     MAX_BATCH_RECORDS,
-    MAX_PULSE,
     NAMING_RECORDS,
-    Pulses,
     stream_from_records,
 )
 from qkdpost_simulators.attacks import Announced, Attack, check_whole
-from qkdpost_simulators.detections import Detections, Kinds, Words
+from qkdpost_simulators.course import Clock, Passing, Steady
+from qkdpost_simulators.detections import Detections, Kinds, Part, Words
 from qkdpost_simulators.model import LinkModel
+from qkdpost_simulators.passes import Pass, channel_of
 
 _PIECE = 2**14
 """Records made at a time. The allocator reuses arrays this small; larger ones cost page faults."""
@@ -37,23 +38,27 @@ class LinkSimulator:
 
     Key-basis outcomes are unknown unless `key_errors` is set. `true_intensities` are what the
     source really emits, where that is not as configured. With no `seed`, one is picked at random.
+    Where `channel.loss_db` is a table against time, the records end with its last row.
     """
 
     def __init__(
         self,
-        config: Config,
+        config: AnyConfig,
         *,
         seed: int | None = None,
         attack: Attack | None = None,
         key_errors: bool = False,
         true_intensities: Sequence[float] | None = None,
     ) -> None:
+        config = config_of(config)
         self.link = config.link
         self.seed = secrets.randbits(63) if seed is None else seed
         check_whole("seed", self.seed, least=0)
         self._word_seed, self._wait_seed = np.random.SeedSequence(self.seed).spawn(2)
         self._model, self._key_errors = LinkModel(config, true_intensities), key_errors
-        self._honest = self._kinds(None)
+        channel = channel_of(config.channel, self.link.pulse_rate_hz)
+        self._pass = channel if isinstance(channel, Pass) else None
+        self._honest = self._course(None)
         self._seq = 0
         self._rewind()
         self.attack = attack
@@ -69,6 +74,11 @@ class LinkSimulator:
         return self._honest.gain
 
     @property
+    def pass_pulses(self) -> int | None:
+        """How many pulses a table of loss against time lasts; None for a steady loss."""
+        return self._pass.pulses if self._pass else None
+
+    @property
     def true_intensities(self) -> tuple[float, ...]:
         """What the source emits."""
         return self._model.intensities
@@ -82,72 +92,73 @@ class LinkSimulator:
     def attack(self, attack: Attack | None) -> None:
         if not isinstance(attack, Attack | None):
             raise InputError(f"attack = {show(attack)}: must be an Attack, as parse_attack gives")
-        self._eve = None if attack is None else (attack, self._kinds(attack))
-        if not self._drawn:
+        self._eve = None if attack is None else (attack, self._course(attack))
+        if not self._clock.drawn:
             first = self.draw(NAMING_RECORDS)
             self._stream = stream_from_records(first.pulses, first.codes)
             self._rewind()
 
     def draw(self, count: int) -> Detections:
-        """The next `count` detections, with their truth. They take 9 bytes each."""
+        """The next `count` detections, with their truth; fewer at the end of a pass."""
         check_whole("count", count, least=0)
         pulses, codes = np.empty(count, np.uint64), np.empty(count, np.uint8)
-        words_again = partial(_words_at, self._word_seed, self._drawn, count)
-        stretches = []
-        done = 0
+        stretches: list[tuple[Kinds, slice, Part]] = []
+        first, done = self._clock.drawn, 0
         while done < count:
-            kinds, lasts = self._stretch()
-            part = slice(done, min(count, done + min(lasts, _PIECE)))
-            words = self._words.random_raw(part.stop - done)
-            self._place(pulses[part], kinds.gain)
-            codes[part] = kinds.codes(words)
-            self._tally += np.bincount(codes[part], minlength=256)
-            self._drawn += len(words)
-            stretches.append((kinds, part))
-            done = part.stop
-        return Detections(self.link, pulses, codes, stretches, words_again)
+            course, lasts = self._stretch()
+            if not (made := course.place(pulses[done : done + min(lasts, _PIECE)], self._clock)):
+                break
+            piece, words = slice(done, done + made), self._words.random_raw(made)
+            for kinds, part in course.kinds(pulses[piece]):
+                codes[piece][part] = kinds.codes(words[part])
+                stretches.append((kinds, piece, part))
+            self._tally += np.bincount(codes[piece], minlength=256)
+            self._clock.drawn += made
+            done += made
+        words_again = partial(_words_at, self._word_seed, first, done)
+        return Detections(self.link, pulses[:done], codes[:done], stretches, words_again)
 
     def batches(self, detections: int | None = None, size: int = BATCH_RECORDS) -> Iterator[Batch]:
-        """The next `detections` as numbered batches of `size`; without end for None."""
+        """The next `detections` as numbered batches of `size`; for None, all that will come."""
         if detections is not None:
             check_whole("detections", detections, least=0)
         if not 1 <= size <= MAX_BATCH_RECORDS:
             raise InputError(f"size = {size}: must be from 1 to {MAX_BATCH_RECORDS:,} records")
         left = math.inf if detections is None else detections
-        while left > 0:
-            drawn = self.draw(int(min(size, left)))
+        while left > 0 and len(drawn := self.draw(int(min(size, left)))):
             left -= len(drawn)
             self._seq += 1
             yield Batch(self._stream, self._seq - 1, drawn.pulses, drawn.codes, link=self.link)
 
-    def _kinds(self, attack: Attack | None) -> Kinds:
-        return Kinds(self.link, self._model.chances(attack), key_errors=self._key_errors)
+    def _course(self, attack: Attack | None) -> Steady | Passing:
+        if self._pass:
+            return Passing(self._model, self._pass, attack, key_errors=self._key_errors)
+        return Steady(Kinds(self.link, self._model.chances(attack), key_errors=self._key_errors))
 
     def _rewind(self) -> None:
         self._words = np.random.PCG64DXSM(self._word_seed)
-        self._waits = np.random.Generator(np.random.PCG64DXSM(self._wait_seed))
-        self._drawn = self._next_pulse = 0
+        self._clock = Clock(self._wait_seed)
         self._tally = np.zeros(256, np.int64)
         self._decision: tuple[Attack, int, bool] | None = None
 
-    def _stretch(self) -> tuple[Kinds, int]:
-        """The kinds of detection from here on, and for how many records they are sure to hold."""
+    def _stretch(self) -> tuple[Steady | Passing, int]:
+        """The link from here on, and for how many records it is sure to hold."""
         if (eve := self._eve) is None:
             return self._honest, _PIECE
         attack, attacked = eve
-        if self._drawn < attack.start:
-            return self._honest, attack.start - self._drawn
-        left = _PIECE if attack.stop is None else attack.stop - self._drawn
+        if self._clock.drawn < attack.start:
+            return self._honest, attack.start - self._clock.drawn
+        left = _PIECE if attack.stop is None else attack.stop - self._clock.drawn
         if left <= 0:
             return self._honest, _PIECE
         if attack.when is None:
             return attacked, left
 
-        look, since = divmod(self._drawn - attack.start, attack.every)
+        look, since = divmod(self._clock.drawn - attack.start, attack.every)
         if self._decision is None or self._decision[:2] != (attack, look):
             self._decision = attack, look, bool(attack.when(self._announced()))
-        kinds = attacked if self._decision[2] else self._honest
-        return kinds, min(left, attack.every - since)
+        course = attacked if self._decision[2] else self._honest
+        return course, min(left, attack.every - since)
 
     def _announced(self) -> Announced:
         k, both = len(self.link.intensities), ALICE_Z | BOB_Z
@@ -155,21 +166,6 @@ class LinkSimulator:
         by_flags = self._tally.reshape(-1, ERROR).astype(float)
         detections = by_flags.sum(axis=0)
         return Announced(detections[key], detections[key ^ both], by_flags[1, key ^ both])
-
-    def _place(self, pulses: Pulses, gain: float) -> None:
-        """Fill in pulse numbers. An exponential wait, rounded down, is a geometric one."""
-        waits = self._waits.standard_exponential(len(pulses))
-        waits *= -1 / math.log1p(-gain) if gain < 1 else 0
-        if self._next_pulse + waits.sum() + len(waits) > 0.999 * MAX_PULSE:
-            raise InputError(
-                f"after {self._drawn:,} detections the pulse numbers run out at 2^64: Bob detects "
-                f"only {gain:.3g} of the pulses. Ask for fewer, or lower the channel's loss."
-            )
-        steps = waits.astype(np.int64).view(np.uint64)
-        steps[1:] += np.uint64(1)
-        steps[0] += np.uint64(self._next_pulse)
-        np.cumsum(steps, out=pulses)
-        self._next_pulse = int(pulses[-1]) + 1
 
 
 def _words_at(seed: np.random.SeedSequence, first: int, count: int) -> Words:

@@ -1,6 +1,7 @@
 """A config's source and channel together, which the simulator and the audit both draw from."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from qkdpost.config import Config
 from qkdpost.errors import InputError, show
 from qkdpost_simulators.attacks import Attack
 from qkdpost_simulators.channel import Channel
-from qkdpost_simulators.photons import honest_response, outcome_chances, photon_numbers
+from qkdpost_simulators.photons import Response, honest_response, outcome_chances, photon_numbers
 
 
 class LinkModel:
@@ -24,11 +25,24 @@ class LinkModel:
                 "from 0 to 100, in the order of link.intensities"
             )
         self.intensities = mu
-        self._poisson = photon_numbers(mu)
-        self.signal: Floats = self._poisson[np.argmax(mu)]
-        self.honest = honest_response(Channel.from_settings(config.channel), len(self.signal))
+        self.poisson = photon_numbers(mu)
+        self.signal: Floats = self.poisson[np.argmax(mu)]
+        self._channel = config.channel
+
+    @cached_property
+    def honest(self) -> Response:
+        """Of a steady channel."""
+        return self.response(Channel.from_settings(self._channel), None)
+
+    def response(self, channel: Channel, attack: Attack | None) -> Response:
+        honest = honest_response(channel, len(self.signal))
+        return honest if attack is None else attack.response(honest, self.signal)
+
+    def gain(self, response: Response) -> float:
+        """Detections per pulse."""
+        return float(np.average(self.poisson @ response.yields, weights=self.link.probabilities))
 
     def chances(self, attack: Attack | None = None) -> Floats:
         """The `outcome_chances` of the honest link, or of the link while `attack` acts."""
         response = self.honest if attack is None else attack.response(self.honest, self.signal)
-        return outcome_chances(self.link, self._poisson, response)
+        return outcome_chances(self.link, self.poisson, response)

@@ -54,7 +54,7 @@ def test_every_parameter_can_be_set_beside_a_preset_and_is_documented():
     own = Channel(7, 0.16, 3, 0.8, 1e-8, 0, 0.01, "system")
     assert channel(preset="paper-100km", **asdict(own)) == own
     assert own.system_transmittance == pytest.approx(0.8 * 10 ** (-0.412))
-    assert {field.name for field in fields(Channel)} | {"preset"} == set(
+    assert {field.name for field in fields(Channel)} | {"preset", "loss_db"} == set(
         ChannelSettings.model_fields
     )
     page = (ROOT / "docs/simulator.md").read_text()

@@ -18,7 +18,8 @@ COMMANDS = {
     },
     "Count records": {
         "serve": "Count live records and publish each block's key length.",
-        "replay": "Compute blocks from .qkdlog and CSV logs.",
+        "replay": "Compute blocks from logs, also as what-ifs.",
+        "export": "Write a .qkdlog's records as a table.",
         "simulate": "Make records, or time tags, of a simulated link.",
         "tags": "Tell what a time-tag file holds.",
         "sift": "Turn time tags and Alice's pattern into records.",

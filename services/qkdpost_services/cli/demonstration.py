@@ -5,11 +5,11 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from importlib.resources import as_file, files
 from pathlib import Path
 from typing import Self
 
-from qkdpost import Config, Result, read_config
+from qkdpost import Config, Result
+from qkdpost_services.cli.options import usual_config
 from qkdpost_services.clients import NoAnswer, Producer, Subscriber
 from qkdpost_services.console.pacing import paced
 from qkdpost_services.service import Service, ServiceOptions
@@ -22,9 +22,7 @@ _PULSE_RATE_HZ = 3e8
 
 
 def demo_config() -> Config:
-    with as_file(files("qkdpost_services") / "link.toml") as path:
-        config = read_config(path)
-    return config.replace(link=config.link.replace(pulse_rate_hz=_PULSE_RATE_HZ))
+    return usual_config({"link.pulse_rate_hz": _PULSE_RATE_HZ})
 
 
 class Demonstration:

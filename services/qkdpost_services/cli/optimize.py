@@ -2,18 +2,22 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import click
 
 from qkdpost import InputError, QkdpostError
+from qkdpost.config.file import config_of
 from qkdpost.config.writer import config_text
 from qkdpost.formats.keepsakes import check_replaceable
 from qkdpost_services.cli.options import FILE, METHOD, json_option, whole
 from qkdpost_services.cli.planning import request_options
 from qkdpost_services.console.terminal import note, print_json
 from qkdpost_services.planning.display import show_plan
-from qkdpost_services.planning.request import FIXABLE, Request
+from qkdpost_services.planning.hardware import Hardware, with_hardware_kept
+from qkdpost_services.planning.request import EVERYTHING, Request
 from qkdpost_services.storage.outputs import write_whole
+from qkdpost_simulators import Channel
 from qkdpost_simulators.planner import Plan, asymptotic_rate, fit_channel, optimize
 
 
@@ -38,7 +42,9 @@ def command(
 ) -> None:
     """Find the intensities, probabilities and basis bias that give the most key per pulse.
 
-    With --config or --fit it also tells what they would gain over today's settings.
+    With --config or --fit it also tells what they would gain over today's settings, and how much
+    of that is left with today's extinction ratio and splitter. If the loss is a table against
+    time, it finds the most key for that pass.
     """
     if out:
         check_replaceable(out, "document")
@@ -54,21 +60,33 @@ def command(
     plan = request.in_users_order(optimize(problem, seed))
     plan = replace(plan, warnings=warnings + plan.warnings)
     today = present.in_users_order(optimize(present.problem())) if present else None
+    kept = with_hardware_kept(request, plan, today, seed) if today and plan.rate else None
     if as_json:
-        answer = plan.to_map() | {
+        answer = _described(plan) | {
             "asymptotic_rate": asymptotic_rate(problem),
             "channel": problem.channel.model_dump(exclude_none=True),
         }
         if today:
-            gain = plan.rate / today.rate - 1 if today.rate else None
-            answer |= {"today": today.to_map(), "gain": gain}
+            answer |= {
+                "today": _described(today),
+                "gain": _gain(plan, today),
+                "same_hardware": kept and _described(kept) | {"gain": _gain(kept, today)},
+            }
         print_json(answer)
     else:
-        show_plan(problem, plan, today, request.names)
+        show_plan(request, plan, today, kept)
     for warning in plan.warnings:
         note(f"Warning: {warning}")
     if out:
         _write(request, plan, out)
+
+
+def _described(plan: Plan) -> dict[str, Any]:
+    return plan.to_map() | {"hardware": Hardware.of(plan).to_map()}
+
+
+def _gain(plan: Plan, today: Plan) -> float | None:
+    return plan.rate / today.rate - 1 if today.rate else None
 
 
 def _fitted(
@@ -76,27 +94,32 @@ def _fitted(
 ) -> tuple[Request, tuple[str, ...]]:
     from qkdpost_services.planning.history import read_history
 
-    history = read_history(path, pulses, after)
+    Channel.from_settings(request.channel_settings)  # refuses a pass, which is no fault of the file
+    changes = click.get_current_context().params["changes"]
+    history = read_history(path, pulses, after, changes)
     try:
         fit = fit_channel(history.counts, history.pulses, request.channel_settings)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     note(f"Fitted the channel to {history.description}.")
-    config = request.config or history.config
-    return replace(request, config=config, channel=fit.channel, distance_km=None), fit.warnings
+    if request.config_is_made_up:
+        config = config_of(history.config, changes, place=f"the settings of {path}")
+        request = replace(request, config=config, config_is_made_up=False)
+    return replace(request, channel=fit.channel, distance_km=None, loss_db=None), fit.warnings
 
 
 def _write(request: Request, plan: Plan, path: Path) -> None:
     if not plan.rate:
         raise QkdpostError(f"{path}: was not written, because the search found no key")
-    promise = f"{plan.length_bits:,} key bits a block, {plan.rate:.3e} per pulse"
+    span = "pass" if request.channel_settings.loss_table else "block"
+    promise = f"{plan.length_bits:,} key bits a {span}, {plan.rate:.3e} per pulse"
     header = f"# From `qkdpost optimize`, which expects {promise}.\n\n"
     config = request.config_for(plan)
     write_whole(path, (header + config_text(config)).encode())
     note(f"Wrote {path}.")
     if request.problem().ideal_leak:
-        served = optimize(Request(config, fixed=dict.fromkeys(FIXABLE)).problem())
+        served = optimize(Request(config, fixed=dict.fromkeys(EVERYTHING)).problem())
         note(
             f"The service estimates the leak as N h(E), so it will forecast {served.length_bits:,} "
-            "bits a block until the paper's smaller leak is reported."
+            f"bits a {span} until the paper's smaller leak is reported."
         )

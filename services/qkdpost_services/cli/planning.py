@@ -2,19 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import click
 
 from qkdpost import InputError
+from qkdpost.config.changes import steps_of
 from qkdpost.config.channel import ChannelSettings
-from qkdpost.config.schema import choose
+from qkdpost.config.loss import parse_loss
+from qkdpost.config.schema import choose, spelling
 from qkdpost.counts import MAX_COUNT
 from qkdpost.errors import show
 from qkdpost.text.numbers import parse_number
 from qkdpost_services.cli.options import Parsed, config_option, list_items, whole
-from qkdpost_services.planning.request import FIXABLE, Held, Request
+from qkdpost_services.planning.request import EVERYTHING, Held, Request
 from qkdpost_simulators.planner.problem import FEWEST_INTENSITIES, MOST_INTENSITIES
 
 NUMBER = Parsed("X", parse_number)
@@ -26,10 +28,12 @@ seed_option = click.option(
 
 def _parse_fix(text: str) -> dict[str, Held | None]:
     typed, equals, listed = text.partition("=")
-    name = choose(typed, [name.replace("_", "-") for name in (*FIXABLE, "all")]).replace("-", "_")
+    name = choose(typed, [name.replace("_", "-") for name in (*EVERYTHING, "all")]).replace(
+        "-", "_"
+    )
     if not equals:
-        return dict.fromkeys(FIXABLE if name == "all" else [name])
-    if name == "all":
+        return dict.fromkeys(EVERYTHING if name == "all" else [name])
+    if name in ("all", "block"):
         raise ValueError("takes no values: it holds the config's")
     values: list[float | None] = []
     for word in list_items(listed):
@@ -64,9 +68,15 @@ _OPTIONS = [
     ),
     click.option("--distance-km", type=NUMBER, help="In place of the channel's distance."),
     click.option(
+        "--loss-db",
+        type=Parsed("X|FILE", parse_loss),
+        help="The loss up to Bob's receiver, in place of the fibre's: a number, or a table with "
+        "the columns time_s and loss_db, as of a satellite's pass.",
+    ),
+    click.option(
         "--raw-key-bits",
         type=whole(1, MAX_COUNT),
-        help="Key-basis detections per block. [default: the config's block, or 1e6]",
+        help="Key-basis detections per block. [default: a whole pass, the config's block, or 1e6]",
     ),
     click.option(
         "--intensities",
@@ -81,8 +91,8 @@ _OPTIONS = [
         type=Parsed("NAME[=VALUES]", _parse_fix),
         multiple=True,
         callback=_merge,
-        help="Hold intensities, probabilities, key_basis_probability or all, as in the config or "
-        "as in intensities=0.5,free,0.001. May be repeated.",
+        help="Hold intensities, probabilities, key_basis_probability, block or all, as in the "
+        "config or as in intensities=0.5,free,0.001. May be repeated.",
     ),
     click.option(
         "--extinction-db",
@@ -111,8 +121,13 @@ def request_options(command: Callable[..., None]) -> Callable[..., None]:
         request = Request(**{name: options.pop(name) for name in names})
         if request.kappa is not None and request.eps_sec is not None:
             raise InputError("give --eps-sec or --kappa, not both: --kappa sets eps_sec")
+        typed = click.get_current_context().params
+        tables = {spelling(path[0]) for path, _ in steps_of(typed["changes"])}
+        request = replace(request, config_is_made_up=typed["config"] is None)
+        if "channel" in tables and request.channel:
+            raise InputError("--channel would undo what --set changes; use --set channel.preset")
+        if "block" in tables:
+            request = replace(request, fixed=request.fixed | {"block": None})
         command(request=request, **options)
 
-    for option in reversed(_OPTIONS):
-        option(with_request)
-    return with_request
+    return functools.reduce(lambda inner, option: option(inner), _OPTIONS[::-1], with_request)

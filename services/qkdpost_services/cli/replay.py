@@ -1,64 +1,156 @@
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
-from qkdpost import Config, Engine, InputError, Result
-from qkdpost.records import check_stream
-from qkdpost_services.cli.options import FILE, config_option, json_option
+from qkdpost import Counts, Engine, InputError, Link, Result, Security, figures
+from qkdpost.blocks import OpenBlock
+from qkdpost.config.changes import Changes
+from qkdpost.errors import show
+from qkdpost.logs import streams_in
+from qkdpost.reading import Reading
+from qkdpost_services.cli.options import FILE, csv_option, json_option, set_option, window_options
 from qkdpost_services.cli.parallel import parallel_options
+from qkdpost_services.console.csv_output import print_csv
 from qkdpost_services.console.display import print_results
 from qkdpost_services.console.terminal import note
 from qkdpost_services.jobs.replaying import replay_all
-from qkdpost_services.storage.bookkeeper import NO_DISCARDS, Bookkeeper
+from qkdpost_services.storage.bookkeeper import NO_DISCARDS, Bookkeeper, OtherLink
+
+_OWN_LEDGER = (
+    "A what-if cannot enter a ledger that has the original: leave out --ledger, or name a new one."
+)
 
 
 @click.command("replay")
 @click.argument("logs", type=FILE, nargs=-1, required=True, metavar="LOG...")
-@config_option()
+@click.option("--config", type=FILE, help="The TOML config. [default: the link in a .qkdlog]")
+@set_option
+@window_options
+@click.option(
+    "--measured-intensities",
+    metavar="MU,MU,...",
+    help="Count with these, measured after the run, in place of the recorded ones.",
+)
 @click.option("--ledger", type=FILE, help="Add the blocks to this ledger.")
 @click.option("--flush", is_flag=True, help="Also close the last, partial block.")
 @click.option("--stream", metavar="ID", help="The CSV logs' stream, if they are parts of one run.")
 @json_option
+@csv_option
 @parallel_options
 def command(
     logs: tuple[Path, ...],
-    config: Config,
+    config: Path | None,
+    changes: Changes,
     ledger: Path | None,
     flush: bool,
     as_json: bool,
-    **options: Any,
+    as_csv: bool,
+    workers: int | None,
+    scheduler: str | None,
+    **how: Any,
 ) -> None:
-    """Compute the blocks of .qkdlog and CSV logs, taken in order.
+    """Compute the blocks of .qkdlog, CSV and xlsx logs, taken in order.
 
-    Records that were counted before, in this replay or in the ledger, are skipped. If they come
-    under another stream id or other pulse numbers, they are refused.
+    With no block rule, each stream is one block. Records that were counted before, in this replay
+    or in the ledger, are skipped. If they come under another stream id or other pulse numbers,
+    they are refused.
     """
-    if options["stream"] is not None:
-        check_stream(options["stream"])
-    with Bookkeeper(config, ledger) if ledger else nullcontext() as book:
-        if book and book.ledger.is_new:
-            note(f"{ledger} is a new ledger. {NO_DISCARDS}")
-            if book.ledger.orphan:
-                note(f"Warning: {book.ledger.orphan}")
-        elif book:
-            for warning in filter(None, map(book.look_ahead, logs)):
-                note(f"Warning: {warning}")
-        engine = book.engine if book else Engine(config)
+    reading = Reading.of(logs, config, changes, **how)
+    if config is None:
+        note(_terms_in_use(logs[0], reading))
+    with _open_ledger(ledger, reading) if ledger else nullcontext() as book:
+        if book:
+            _look_at_ledger(book, logs, reading)
+        engine = reading.prepare(book.engine if book else Engine(reading.config))
+        before = engine.progress.records
 
         def steps() -> Iterator[list[Result]]:
             lookout = book.lookout if book else None
-            yield from replay_all(engine, config, logs, lookout=lookout, **options)
-            if flush and (last := engine.close()):
+            yield from replay_all(
+                engine, reading, logs, workers=workers, scheduler=scheduler, lookout=lookout
+            )
+            closes = flush or (reading.flushes and engine.progress.records > before)
+            if closes and (last := engine.close()):
                 yield [last]
 
-        print_results(_stored_first(steps(), book), as_json=as_json)
+        results = _stored_first(steps(), book)
+        if as_csv:
+            # A block that was open in the ledger has this link too, or it would have been refused.
+            columns = figures.columns(len(reading.recorded.intensities))
+            print_csv(map(figures.row, results), columns)
+        else:
+            print_results(results, as_json=as_json)
+        if book and before and engine.progress.records == before:
+            note(_why_nothing(book))
     if block := engine.open_block:
         note(f"The last block is {block.fill:.0%} full and stays open; --flush closes it.")
-    elif not engine.progress.records:
+    elif not (engine.progress.records or reading.window):
         note("The logs hold no records.")
+
+
+def _terms_in_use(log: Path, reading: Reading) -> str:
+    security, blocks = reading.config.security, "; each stream is one block" * reading.whole_streams
+    return (
+        f"The link is that of {log}; eps_sec {security.eps_sec:g}, eps_cor {security.eps_cor:g}, "
+        f"errors_disclosed {str(security.errors_disclosed).lower()}{blocks}."
+    )
+
+
+def _open_ledger(path: Path, reading: Reading) -> Bookkeeper:
+    try:
+        return Bookkeeper(reading.config, path)
+    except OtherLink:
+        if reading.what_ifs:
+            raise InputError(f"{path}: its open block has another link. {_OWN_LEDGER}") from None
+        raise
+
+
+def _look_at_ledger(book: Bookkeeper, logs: tuple[Path, ...], reading: Reading) -> None:
+    path = book.ledger.path
+    if book.ledger.is_new:
+        note(f"{path} is a new ledger. {NO_DISCARDS}")
+        if book.ledger.orphan:
+            note(f"Warning: {book.ledger.orphan}")
+        return
+    for log in logs:
+        if reading.what_ifs:
+            _check_has_no_original(book, log, reading)
+        if warning := book.look_ahead(log):
+            note(f"Warning: {warning}")
+
+
+def _check_has_no_original(book: Bookkeeper, log: Path, reading: Reading) -> None:
+    if log.exists() and not log.is_file():
+        raise InputError(f"{log}: is a pipe, so its streams cannot be looked up. {_OWN_LEDGER}")
+    for stream in sorted(streams_in(log, reading)):
+        if book.engine.position(stream).last_pulse is not None:
+            raise InputError(
+                f"{book.ledger.path}: holds stream {show(stream)} of {log}. {_OWN_LEDGER}"
+            )
+
+
+def _why_nothing(book: Bookkeeper) -> str:
+    others = "; ".join(_other_terms(book))
+    return (
+        f"Nothing was added: {book.ledger.path} counts each record once, and the logs had no new "
+        f"one. Its blocks keep their block rule and terms{f' ({others})' if others else ''}. "
+        "For a what-if, leave out --ledger, or name a new one."
+    )
+
+
+def _other_terms(book: Bookkeeper) -> Iterator[str]:
+    """How the ledger's latest block differs from one that the config would open."""
+    with suppress(InputError):
+        block, ours = book.engine.open_block, OpenBlock("", book.engine.terms).counts()
+        latest = block.result() if block else book.ledger.block(book.ledger.totals().blocks)
+        stored = {"method": latest["method"], **vars(Counts.parse(latest["counts"], "counts"))}
+        asked = {"method": book.engine.terms.security.method, **vars(ours)}
+        for key in *Security.model_fields, *Link.model_fields:
+            if stored[key] != asked[key]:
+                yield f"{key} = {show(stored[key])}, not {show(asked[key])}"
 
 
 def _stored_first(steps: Iterator[list[Result]], book: Bookkeeper | None) -> Iterator[Result]:

@@ -12,7 +12,12 @@ from qkdpost.records import BATCH_RECORDS
 from qkdpost.text.numbers import parse_number
 from qkdpost_services.cli.destination import Destination, destination_options
 from qkdpost_services.cli.options import config_option, list_items, whole
-from qkdpost_services.cli.simulate_tags import TagFiles, tag_options, write_tags
+from qkdpost_services.cli.simulate_tags import (
+    TagFiles,
+    expected_detections,
+    tag_options,
+    write_tags,
+)
 from qkdpost_services.console.pacing import paced, paced_batch_size, stop_on_signal
 from qkdpost_services.console.terminal import note, progress_bar
 from qkdpost_simulators import LinkSimulator, parse_attack
@@ -25,7 +30,8 @@ _LEAST_BYTES_PER_RECORD = 9
 @click.option(
     "--detections",
     type=whole(1),
-    help="How many records to make. Without it, a socket or --realtime runs until Ctrl-C.",
+    help="How many records to make. Without it, a table in channel.loss_db runs to its end, and "
+    "else a socket or --realtime runs until Ctrl-C.",
 )
 @click.option("--seed", type=whole(0), help="The same seed gives the same records.")
 @click.option(
@@ -75,13 +81,16 @@ def command(
         return
     if realtime and config.link.pulse_rate_hz is None:
         raise InputError("--realtime needs link.pulse_rate_hz in the config")
-    if destination.out and detections:
-        _check_room(destination.out, detections)
+    expected = expected_detections(simulator, detections)
+    if destination.out and expected:
+        _check_room(destination.out, expected, of_pass=expected != detections)
     elif destination.out and not realtime:
         raise click.UsageError("say how many records to write, as in --detections 1e7")
 
     made = _deliver(simulator, detections, destination, realtime=realtime)
     note(f"Made {made:,} records of stream {simulator.stream}, with --seed {simulator.seed}.")
+    if simulator.pass_pulses and detections and made < detections:
+        note(f"The pass ended before the {detections:,} that were asked for.")
     if simulator.attack and simulator.attack.start >= made:
         note(f"The attack never began: it starts after {simulator.attack.start:,} records.")
 
@@ -102,7 +111,7 @@ def _deliver(
 
     with (
         stop_on_signal(endless=detections is None) as stopped,
-        progress_bar("Simulating", detections) as advance,
+        progress_bar("Simulating", expected_detections(simulator, detections)) as advance,
     ):
         destination.deliver(counted(), simulator.link, maker="simulate")
     return made
@@ -117,12 +126,13 @@ def _numbers(text: str) -> list[float]:
         ) from None
 
 
-def _check_room(out: Path, detections: int) -> None:
+def _check_room(out: Path, detections: int, *, of_pass: bool) -> None:
     if not (folder := out.resolve().parent).is_dir():
         return  # the writer says so
     needed, free = detections * _LEAST_BYTES_PER_RECORD, shutil.disk_usage(folder).free
     if needed > free:
+        asked = f"a pass of {detections:.3g} records" if of_pass else f"--detections {detections:,}"
         raise InputError(
-            f"--detections {detections:,}: needs at least {needed / 1e9:,.1f} GB, "
+            f"{asked}: needs at least {needed / 1e9:,.1f} GB, "
             f"and {folder} has {free / 1e9:,.1f} GB free"
         )

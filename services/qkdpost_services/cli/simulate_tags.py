@@ -6,7 +6,9 @@ with a LinkSimulator that was built with `key_errors=True`.
 """
 
 import functools
+import math
 import shutil
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -80,11 +82,19 @@ def tag_options(command: Command) -> Command:
     return functools.reduce(lambda inner, option: option(inner), options[::-1], with_tag_files)
 
 
+def expected_detections(simulator: LinkSimulator, asked: int | None) -> int | None:
+    """As many as were asked for, or about as many as a pass holds, if that is fewer."""
+    if simulator.pass_pulses is None:
+        return asked
+    in_pass = math.ceil(simulator.pass_pulses * simulator.gain)
+    return min(in_pass, asked or in_pass)
+
+
 def write_tags(
     files: TagFiles, config: Config, simulator: LinkSimulator, detections: int | None
 ) -> None:
     """Write the files, and tell the user how to sift them."""
-    if detections is None:
+    if (expected := expected_detections(simulator, detections)) is None:
         raise click.UsageError("say how many detections to record, as in --detections 1e6")
     bench = TagSimulator(config, simulator, files.bench)
     active = bench.config.sift is not None and bench.config.sift.active
@@ -92,7 +102,8 @@ def write_tags(
         raise click.UsageError("an active receiver needs a file for its bases: --bob-bases FILE")
     if files.bob_bases and not active:
         raise click.UsageError("--bob-bases goes without --receiver passive")
-    _check_room(files.pattern, detections / simulator.gain, with_bases=active)
+    pulses = min(expected / simulator.gain, simulator.pass_pulses or math.inf)
+    _check_room(files.pattern, pulses, with_bases=active)
     text = config_text(bench.config).encode()
     if files.sift_config and files.sift_config.exists() and files.sift_config.read_bytes() != text:
         raise InputError(f"--sift-config {files.sift_config}: exists; name a new file")
@@ -100,15 +111,15 @@ def write_tags(
         check_replaceable(files.sift_config, "simulate")
 
     def counted() -> Iterator[Recording]:
-        for recording in bench.recordings(detections):
+        for recording in bench.recordings(detections or sys.maxsize):
             advance(len(recording.pattern))
             yield recording
 
-    with progress_bar("Recording", detections / simulator.gain) as advance:
+    with progress_bar("Recording", pulses) as advance:
         write_recording(counted(), files.tags, files.pattern, files.bob_bases)
     bases = f", {files.bob_bases}" if active else ""
     note(f"Wrote {files.tags}{bases} and {files.pattern}, with --seed {simulator.seed}.")
-    if files.bench.fade_after >= detections:
+    if files.bench.fade_after >= expected:
         note(f"No detector faded: --fade-after is {files.bench.fade_after:,} detections.")
     if files.sift_config:
         with private_file(files.sift_config, "simulate") as file:

@@ -6,13 +6,13 @@ import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import compress
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import zmq
 from numpy.typing import ArrayLike
 
-from qkdpost import Batch, InputError, Link, QkdpostError
+from qkdpost import Batch, Link, QkdpostError
 from qkdpost.records import BATCH_RECORDS, check_rising
 from qkdpost_services.transport import addresses
 from qkdpost_services.transport.curve import ClientKeys, Socket
@@ -94,15 +94,9 @@ def own_batches(
     warnings: Iterable[str],
 ) -> Iterator[Batch]:
     """A caller's records as unnumbered batches of our own, so that it may reuse its arrays."""
-    whole = Batch(
-        stream,
-        None,
-        _exact("pulses", pulses, np.uint64),
-        _exact("codes", codes, np.uint8),
-        tuple((int(first), int(last)) for first, last in gaps),
-        (warnings,) if isinstance(warnings, str) else tuple(warnings),
-        link,
-    )
+    ranges = tuple((int(first), int(last)) for first, last in gaps)
+    given: tuple[Any, ...] = pulses, codes, ranges, warnings, link  # Batch converts them
+    whole = Batch(stream, None, *given)
     check_rising(whole.pulses)
     # A gap travels with the record after it, so that no lost batch can hide it.
     firsts = np.array([first for first, _ in whole.gaps], dtype=np.uint64)
@@ -115,14 +109,3 @@ def own_batches(
             codes=whole.codes[part].copy(),
             gaps=tuple(compress(whole.gaps, (part.start <= following) & (following < part.stop))),
         )
-
-
-def _exact(name: str, values: ArrayLike, dtype: type[np.unsignedinteger]) -> np.ndarray:
-    array, largest = np.asarray(values), np.iinfo(dtype).max
-    if array.size and array.dtype != dtype:
-        if array.dtype.kind not in "iu":
-            raise InputError(f"{name} holds {array.dtype} values: it must hold integers")
-        if not 0 <= array.min() <= array.max() <= largest:
-            found = f"{array.min()} to {array.max()}"
-            raise InputError(f"{name} holds {found}: its values must be from 0 to {largest}")
-    return array.astype(dtype, copy=False)

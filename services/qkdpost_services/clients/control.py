@@ -8,6 +8,7 @@ import msgpack
 import zmq
 
 from qkdpost import InputError, Result, StorageError
+from qkdpost.printing import printable
 from qkdpost_services.clients.base import Client, patience
 from qkdpost_services.transport.curve import ClientKeys
 
@@ -32,13 +33,13 @@ class Control(Client):
     def blocks(self, after: int = 0) -> Iterator[Result]:
         """Every block with an id above `after`, in order."""
         while page := self._ask(op="blocks", after=after)["blocks"]:
-            yield from page
+            yield from map(printable, page)
             after = page[-1]["block"]
 
     def close_block(self) -> Result | None:
         """Close the open block now. None if it has no records."""
         result: Result | None = self._ask(op="close")["block"]
-        return result
+        return result and printable(result)
 
     def finalize(
         self,
@@ -59,12 +60,12 @@ class Control(Client):
             op="finalize", block=block, leak_bits=leak_bits, key_errors=key_errors, **given
         )
         result: Result = reply["block"]
-        return result
+        return printable(result)
 
     def discard(self, block: int, reason: str) -> Result:
         """Give a block up, for instance because its verification failed."""
         result: Result = self._ask(op="discard", block=block, reason=reason)["block"]
-        return result
+        return printable(result)
 
     def _ask(self, **request: object) -> dict[str, Any]:
         packed = msgpack.packb(request, default=lambda numpy_value: numpy_value.tolist())

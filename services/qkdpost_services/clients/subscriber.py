@@ -10,6 +10,7 @@ import zmq
 from qkdpost import QkdpostError, Result
 from qkdpost.config.schema import whole_number
 from qkdpost.formats import wire
+from qkdpost.printing import printable
 from qkdpost_services.clients.base import Client, NoAnswer, patience
 from qkdpost_services.clients.control import Control
 from qkdpost_services.transport.curve import ClientKeys
@@ -61,7 +62,7 @@ class Subscriber(Client):
                 behind = message["block"] > after + 1
                 if message["block"] == after + 1:
                     after += 1
-                    yield message
+                    yield printable(message)
 
     def _note_status(self, status: dict[str, Any]) -> None:
         if self.status and self.status["ledger_id"] != status["ledger_id"]:

@@ -8,6 +8,7 @@ from rich.text import Text
 
 from qkdpost import METHODS, Result
 from qkdpost.config.security import unfit
+from qkdpost.printing import qber_line, written
 from qkdpost.results import cautions, hint, is_covered, raw_bits
 from qkdpost_services.console.terminal import console, print_json
 
@@ -102,7 +103,6 @@ def print_one(result: Result) -> None:
         f"raw bits ({method}, {result['status']}).",
         style="bold",
     )
-    rate = "unknown" if result["error_rate"] is None else f"{result['error_rate']:.2%}"
     leak = "estimated leak" if counts.get("leak_estimated") else "leak"
     notes = ""
     if "leak_efficiency" in result:
@@ -110,11 +110,12 @@ def print_one(result: Result) -> None:
     if counts.get("errors_disclosed"):
         notes += "; errors disclosed"
     out.print(
-        f"Error rate {rate}; {leak} {counts['leak_bits']:,} bits{notes}; "
+        f"{qber_line(counts)}.\n{leak.capitalize()} {counts['leak_bits']:,} bits{notes}; "
         f"eps_sec {counts['eps_sec']:g}; eps_cor {counts['eps_cor']:g}.\n"
     )
     table = Table("method", box=None, pad_edge=False)
-    for title in "length (bits)", "single-photon error", "phase error", "covered":
+    titles = "vacuum\nbits", "single-photon\nbits", "single-photon\nerror", "phase\nerror"
+    for title in "length\n(bits)", *titles, "covered":
         table.add_column(title, justify="right")
     shown = [name for name in METHODS if name == method or name in _others(result)]
     for name in shown:
@@ -123,7 +124,9 @@ def print_one(result: Result) -> None:
         table.add_row(
             name,
             f"{entry['length_bits']:,}",
-            *("-" if value is None else f"{value:.3%}" for value in rates),
+            written(entry.get("vacuum_bits"), ","),
+            written(entry.get("single_photon_bits"), ","),
+            *(written(value, ".3%") for value in rates),
             "yes" if is_covered(result, name) else "NO",
             style="bold" if name == method else None,
         )

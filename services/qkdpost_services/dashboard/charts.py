@@ -26,6 +26,7 @@ class Quantity:
 KEY_RATE = Quantity("Key rate (bit/s)", lambda s: s.key_rate_hz, lambda value: scaled(value, ""))
 KEY_SHARE = Quantity("Key per raw bit", lambda s: s.key_share, lambda value: f"{100 * value:.3g}%")
 ERROR_RATE = Quantity("Error rate", lambda s: s.error_rate, KEY_SHARE.write)
+LOSS = Quantity("Total loss (dB)", lambda s: s.loss_db, lambda value: f"{value:.3g}")
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,20 @@ def block_axis(stretches: Sequence[Stretch], closed_at: Callable[[int], float]) 
         [100 * ((stretch.first + stretch.last) / 2 - 0.5) / last for stretch in stretches],
         {index: label((index + 1) * step) for index in range(last // step)},
     )
+
+
+def link_axis(stretches: Sequence[Stretch]) -> tuple[Axis, str]:
+    """By the link's clock, or by block number if there is none or it restarts; and which."""
+    times = [stretch.link_s for stretch in stretches if stretch.link_s is not None]
+    timed = len(times) == len(stretches) and all(a < b for a, b in pairwise(times))
+    values = times if timed else [float(stretch.last) for stretch in stretches]
+    span = (values[-1] - values[0] or abs(values[0]) or 1) * 1.04
+    start = (values[0] + values[-1] - span) / 2
+    step = max(_round_step(span / _TICKS), 0 if timed else 1)
+    ticks = range(math.ceil(start / step), math.floor((start + span) / step) + 1)
+    labels = {n: (100 * (n * step - start) / span, [f"{n * step:,.12g}"]) for n in ticks}
+    axis = Axis([100 * (value - start) / span for value in values], labels)
+    return axis, "by the link's clock, in seconds" if timed else "by block number"
 
 
 def series(quantity: Quantity, stretches: Sequence[Stretch], axis: Axis) -> Html:

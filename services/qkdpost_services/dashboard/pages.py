@@ -49,12 +49,14 @@ def one_block(status: StatusMap, silent_s: float, history: History, block: int) 
         for text, other in (("‹ earlier", block - 1), ("later ›", block + 1))
         if 1 <= other <= status["blocks"]
     ]
+    first = max(1, min(block - POINTS // 2, status["blocks"] - POINTS + 1))
+    around = history.losses(first, max(block, min(first + POINTS - 1, status["blocks"])), POINTS)
     heading = tag("h2", f"Block {block:,} ({readings.standing(result)})")
     return _page(
         status,
         silent_s,
         tag("nav.blocks", heading, tag("a", "overview", href="./"), neighbours, _block_form()),
-        panels.block_in_full(result, history.closed_at(block)),
+        panels.block_in_full(result, history.closed_at(block), panels.loss(around)),
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
 from typing import cast
 
-from qkdpost import Result
+from qkdpost import Result, figures
 from qkdpost.breakdown import break_down
 from qkdpost.results import hint, raw_bits
 from qkdpost_services.dashboard import charts, readings
@@ -86,6 +86,14 @@ def trends(
     ]
 
 
+def loss(stretches: Sequence[Stretch]) -> Html | None:
+    if not stretches:
+        return None
+    axis, clock_name = charts.link_axis(stretches)
+    about = f"from the gains, with Bob's detectors; {clock_name}"
+    return panel("loss", charts.LOSS.title, about, charts.series(charts.LOSS, stretches, axis))
+
+
 def block_panels(block: Block | None) -> Iterator[Html]:
     about = f"{readings.block_name(block)}, {readings.standing(block)}" if block else None
     for kind, title, draw in (
@@ -154,11 +162,36 @@ def _gains(block: Block) -> Iterator[Html]:
     yield note("Detections per pulse sent. They should fall from each row to the next.")
 
 
-def _scientific(value: float) -> Content:
+def _counts(block: Block) -> Iterator[Html]:
+    key = block["counts"].get("key_basis", "X")
+    test = "XZ".replace(key, "")
+    found = [each._asdict() for each in figures.per_intensity(block, block["pulses"])]
+    for role, basis, other in ("key", key, test), ("test", test, key):
+        rows = [
+            row(
+                [tag("bdi", name), tag("small", f"μ = {each['mu']:g}")],
+                _whole(each[f"{role}_detections"]),
+                _whole(each[f"{role}_errors"]),
+                _scientific(each[f"{role}_gain"]),
+                percent(each[f"{role}_error_rate"]),
+                _whole(each[f"mismatched_{role}"]),
+            )
+            for name, each in zip(readings.names(block), found, strict=True)
+        ]
+        titles = ["intensity", "detections", "errors", "gain", "QBER", f"Bob in {other}"]
+        title = f"Counts in the {role} basis, {basis}"
+        yield panel("counts", title, "– is not known", table("figures", titles, rows))
+
+
+def _whole(number: int | None) -> str:
+    return "–" if number is None else f"{number:,}"
+
+
+def _scientific(value: float | None) -> Content:
     if not value:
         return "0"
-    figures, power = f"{value:.2e}".split("e")
-    return [f"{figures}×10", tag("sup", str(int(power)).replace("-", "−"))]
+    digits, power = f"{value:.2e}".split("e")
+    return [f"{digits}×10", tag("sup", str(int(power)).replace("-", "−"))]
 
 
 def outcome(block: Block) -> str:
@@ -169,13 +202,13 @@ def outcome(block: Block) -> str:
     return f"! {word}" if block["warnings"] or readings.block_notices(block) else word
 
 
-def block_in_full(result: Result, closed_at: float) -> Html:
+def block_in_full(result: Result, closed_at: float, *more: Content) -> Html:
     block = readings.abridged(result)
     cautions = [Notice("caution", "Warning", text) for text in result["warnings"]]
     return join(
         [
             banner(readings.block_notices(block) + cautions),
-            tag("div.block", block_panels(block), _facts(result, closed_at)),
+            tag("div.block", block_panels(block), _facts(result, closed_at), _counts(block), more),
         ]
     )
 
@@ -186,13 +219,17 @@ def _facts(result: Result, closed_at: float) -> Html:
     if more := len(segments) - len(ranges):
         ranges.append(f"and {count(more, 'more range')}")
     rate, estimated = result["key_rate_hz"], counts.get("leak_estimated")
-    efficiency = result.get("leak_efficiency")
+    efficiency, times = result.get("leak_efficiency"), figures.link_time(result)
+    key, test = figures.error_rates(counts).values()
+    lost = figures.total_loss_db(figures.per_intensity(result, figures.covered_pulses(result)))
     facts = {
         "stream": result["stream"],
         "closed": f"{clock(closed_at)}, by {result['closed_by']}",
         "pulses": ", ".join(ranges),
         "records": f"{result['records'] or 0:,}",
-        "error rate": percent(result["error_rate"]),
+        "link's clock": times and f"{times[0]:,.9g} s to {times[1]:,.9g} s",
+        "QBER": f"{percent(key)} in the key basis, {percent(test)} in the test basis",
+        "total loss": None if lost is None else f"{lost:.2f} dB",
         "key rate": None if rate is None else scaled(rate, "bit/s"),
         "leak": f"{counts['leak_bits']:,} bits, {'estimated' if estimated else 'reported'}",
         "method": result["method"],

@@ -4,9 +4,9 @@ import time
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
-from qkdpost import METHODS, Counts, Result
-from qkdpost.config.link import same_basis_share
+from qkdpost import METHODS, Result
 from qkdpost.config.security import unfit
+from qkdpost.figures import per_intensity
 from qkdpost.results import is_covered
 
 StatusMap = Mapping[str, Any]
@@ -71,16 +71,15 @@ class Gain(NamedTuple):
 
 def gains(block: Block) -> list[Gain]:
     """In the config's order. The pulses sent are estimated from the configured probabilities."""
-    counts = Counts.parse(block["counts"], block_name(block))
-    sifted_pulses = block["pulses"] * same_basis_share(counts.key_basis_probability)
-    names = counts.names or [f"#{index}" for index in range(len(counts.intensities))]
-    columns = counts.probabilities, counts.key.detections, counts.test.detections
     return [
-        Gain(name, mu, (N + n) / (p * sifted_pulses), m / n if n else None)
-        for name, mu, p, N, n, m in zip(
-            names, counts.intensities, *columns, counts.test.errors, strict=True
-        )
+        Gain(name, each.mu, each.gain or 0.0, each.test_error_rate)
+        for name, each in zip(names(block), per_intensity(block, block["pulses"]), strict=True)
     ]
+
+
+def names(block: Block) -> list[str]:
+    counts = block["counts"]
+    return counts.get("names") or [f"#{index}" for index in range(len(counts["intensities"]))]
 
 
 class Notice(NamedTuple):

@@ -53,8 +53,9 @@ def _content(history: History, totals: Totals, stretches: Sequence[Stretch]) -> 
     about = "by block number and time stored"
     if (size := stretches[0].last) > 1:
         about = f"a point is the mean of {size:,} blocks, a bar their range; ✕ if any has no key"
+    losses = history.losses(1, totals.blocks, POINTS)
     axis = charts.block_axis(stretches, history.closed_at)
-    yield tag("div.trends", panels.trends(stretches, axis, about))
+    yield tag("div.trends", panels.trends(stretches, axis, about), panels.loss(losses))
     yield panel("facts", "Totals", None, panels.fact_list(_totals(history, totals)))
     recent = history.recent(totals.blocks, BLOCKS_IN_FULL)
     yield tag("h2.part", "Latest blocks" if len(recent) < totals.blocks else "Blocks")

@@ -9,9 +9,10 @@ from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 
-from qkdpost import Config, Engine, InputError, Result, logs
+from qkdpost import Engine, InputError, Result, logs
 from qkdpost.copies import Atlas, Lookout
 from qkdpost.engine import Progress
+from qkdpost.reading import Reading
 from qkdpost.streams import Position
 from qkdpost_services.console.terminal import note, progress_bar
 from qkdpost_services.jobs.workers import run_jobs
@@ -21,10 +22,9 @@ _WORTH_STARTING_WORKERS_BYTES = 32 * 2**20
 
 def replay_all(
     engine: Engine,
-    config: Config,
+    reading: Reading,
     paths: Sequence[Path],
     *,
-    stream: str | None,
     workers: int | None,
     scheduler: str | None,
     lookout: Lookout | None = None,
@@ -33,10 +33,10 @@ def replay_all(
     lookout = lookout or Lookout(engine)
     size = sum(path.stat().st_size for path in paths)
     if (len(paths) > 1 or scheduler) and all(path.is_file() for path in paths):
-        groups = _groups(engine, [logs.streams_in(path, config.link, stream) for path in paths])
+        groups = _groups(engine, [logs.streams_in(path, reading) for path in paths])
         wanted = workers > 1 if workers else size > _WORTH_STARTING_WORKERS_BYTES
         if scheduler or (wanted and len(groups) > 1):
-            jobs = [_job(engine, config, paths, group, stream) for group in groups]
+            jobs = [_job(engine, reading, paths, group) for group in groups]
             outcomes = run_jobs(
                 _run, jobs, description="Replaying", workers=workers, scheduler=scheduler
             )
@@ -46,24 +46,21 @@ def replay_all(
                     yield _join(engine.progress, job, outcome)
                     outcome.report()
                 else:  # a copy, and only this process knows all that was counted
-                    yield from _in_turn(lookout, config, job.paths, stream, note, _ignore)
+                    yield from _in_turn(lookout, reading, job.paths, note, _ignore)
             return
     with progress_bar("Replaying", size or None) as advance:
-        yield from _in_turn(lookout, config, paths, stream, note, advance)
+        yield from _in_turn(lookout, reading, paths, note, advance)
 
 
 def _in_turn(
     lookout: Lookout,
-    config: Config,
+    reading: Reading,
     paths: Sequence[Path],
-    stream: str | None,
     note: Callable[[str], None],
     advance: Callable[[int], None],
 ) -> Iterator[list[Result]]:
     for path in paths:
-        yield from logs.replay_log(
-            lookout, path, config.link, stream=stream, note=note, advance=advance
-        )
+        yield from logs.replay_log(lookout, path, reading, note=note, advance=advance)
 
 
 @dataclass
@@ -90,9 +87,8 @@ def _groups(engine: Engine, streams: list[set[str]]) -> list[_Group]:
 
 @dataclass(frozen=True)
 class _Job:
-    config: Config
+    reading: Reading
     paths: list[Path]
-    stream: str | None
     is_first: bool
     start: Progress
     positions: dict[str, Position]
@@ -115,26 +111,24 @@ class _Outcome:
             raise self.error
 
 
-def _job(
-    engine: Engine, config: Config, paths: Sequence[Path], group: _Group, stream: str | None
-) -> _Job:
+def _job(engine: Engine, reading: Reading, paths: Sequence[Path], group: _Group) -> _Job:
     stored = {name: engine.progress.positions.get(name) for name in group.streams}
     known = {name: position for name, position in stored.items() if position}
     is_first = group.start == 0
     start = Progress(open_block=deepcopy(engine.progress.open_block) if is_first else None)
     own_paths = [path.absolute() for path in paths[group.start : group.end]]
-    return _Job(config, own_paths, stream, is_first, start, known)
+    return _Job(reading, own_paths, is_first, start, known)
 
 
 def _run(job: _Job) -> _Outcome:
     positions = job.start.positions = dict(job.positions)
-    engine = Engine(job.config, job.start)
+    engine = job.reading.prepare(Engine(job.reading.config, job.start))
     lookout = Lookout(engine)
     results: list[Result] = []
     notes: list[str] = []
     failure = None
     try:
-        for closed in _in_turn(lookout, job.config, job.paths, job.stream, notes.append, _ignore):
+        for closed in _in_turn(lookout, job.reading, job.paths, notes.append, _ignore):
             results += closed
     except InputError as error:
         failure = error  # the blocks before it still count

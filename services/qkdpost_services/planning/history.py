@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from qkdpost import Config, Counts, InputError, Link, Result, Security, read_counts
+from qkdpost.config.changes import Changes
+from qkdpost.config.schema import spelling
 from qkdpost.counts import KeyCounts, TestCounts
 from qkdpost_services.storage.ledger import LedgerReader
 
@@ -21,12 +23,12 @@ class History:
     description: str
 
 
-def read_history(path: Path, pulses: int | None, after: int) -> History:
+def read_history(path: Path, pulses: int | None, after: int, changes: Changes) -> History:
     """`pulses` is for a counts file, and `after` for a ledger."""
     if not _is_ledger(path):
         if after:
             raise InputError(f"--after is for a ledger, and {path} is not one")
-        counts = read_counts(path)
+        counts = read_counts(path, _about_the_bases(changes))
         return History(counts, pulses, _config_of(counts, counts.key_bits, None), str(path))
     if pulses:
         raise InputError(f"--pulses is for a counts file: the ledger {path} knows its own")
@@ -50,6 +52,12 @@ def read_history(path: Path, pulses: int | None, after: int) -> History:
     )
     config = _config_of(pool.newest, pool.largest, pool.method)
     return History(pool.counts(), pool.pulses, config, f"{span} of {path}")
+
+
+def _about_the_bases(changes: Changes) -> Changes:
+    """What a table of counts cannot say. Other changes are to today's settings, not to the past."""
+    names = spelling("link.key_basis"), spelling("link.key_basis_probability")
+    return {name: value for name, value in changes.items() if spelling(name) in names}
 
 
 def _is_ledger(path: Path) -> bool:

@@ -58,7 +58,7 @@ def sweep_figure(sweep: Sweep, points: Sequence[Point]) -> "Figure":
     rates, shares = figure.subplots(1, 2, sharex=True, gridspec_kw={"wspace": 0.06})
     x = [point.value for point in points]
     limit = np.array([point.limit or np.nan for point in points])
-    rates.plot(x, limit, color="black", linewidth=2, label="asymptotic limit")
+    rates.plot(x, limit * sweep.pulses, color="black", linewidth=2, label="asymptotic limit")
     curves = {
         name: np.array([point.plans[name].rate for point in points]) for name in points[0].plans
     }
@@ -66,14 +66,14 @@ def sweep_figure(sweep: Sweep, points: Sequence[Point]) -> "Figure":
     for name, rate in sorted(curves.items(), key=lambda curve: -curve[1].sum()):
         style = _style(name, len(points))
         label = f"{name}, k = {len(points[0].plans[name].intensities)}"
-        rates.plot(x, np.where(rate > 0, rate, np.nan), label=label, **style)
+        rates.plot(x, np.where(rate > 0, rate * sweep.pulses, np.nan), label=label, **style)
         shares.plot(x, 100 * rate / limit, **style)
 
     if np.isnan(limit).all():
         rates.text(0.5, 0.5, "no key at any point", ha="center", transform=rates.transAxes)
     else:
         rates.set_yscale("log")
-    rates.set_ylabel("key bits per pulse")
+    rates.set_ylabel(f"key bits per {sweep.per}")
     shares.set_ylabel("share of the asymptotic limit (%)")
     shares.set_ylim(bottom=0)
     for panel in rates, shares:

@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 
 from qkdpost import BlockRule, Config, InputError, Link, Security
 from qkdpost.config.channel import ChannelSettings
+from qkdpost.config.loss import Rows
 from qkdpost.config.security import unfit
+from qkdpost_simulators.passes import Pass, channel_of
 from qkdpost_simulators.planner import Plan, Problem
 from qkdpost_simulators.planner.problem import MOST_INTENSITIES
 
@@ -14,6 +16,8 @@ T = TypeVar("T")
 Held = Sequence[float | None]
 
 FIXABLE = ("intensities", "probabilities", "key_basis_probability")
+EVERYTHING = (*FIXABLE, "block")
+"""The block is free only in a pass, which is then one block."""
 _USUAL_BLOCK = BlockRule(key_detections=10**6)
 
 
@@ -22,8 +26,12 @@ class Request:
     """What is None comes from the config, or else from the defaults."""
 
     config: Config | None = None
+    config_is_made_up: bool = False
+    """It is the usual one with what --set changes, and so says nothing of today's settings."""
     channel: ChannelSettings | None = None
     distance_km: float | None = None
+    loss_db: float | Rows | None = None
+    added_loss_db: float | None = None
     raw_key_bits: int | None = None
     intensity_count: int | None = None
     method: str | None = None
@@ -46,9 +54,19 @@ class Request:
     @property
     def channel_settings(self) -> ChannelSettings:
         channel = self.channel or (self.config.channel if self.config else ChannelSettings())
-        return (
-            channel if self.distance_km is None else channel.replace(distance_km=self.distance_km)
-        )
+        if self.loss_db is not None:
+            channel = channel.replace(loss_db=self.loss_db)
+        if self.added_loss_db:
+            extra = (channel.extra_loss_db or 0) + self.added_loss_db
+            channel = channel.replace(extra_loss_db=extra)
+        if self.distance_km is None:
+            return channel
+        if channel.loss_db is not None:
+            raise InputError(
+                "a distance changes nothing, since channel.loss_db takes the fibre's place; "
+                "vary the loss with --loss-db or `sweep loss`"
+            )
+        return channel.replace(distance_km=self.distance_km)
 
     def held(self, name: str) -> Held | None:
         if name not in self.fixed or self.fixed[name] is not None:
@@ -64,7 +82,6 @@ class Request:
             security = security.replace(method=self.method)
         if self.eps_sec is not None:
             security = security.replace(eps_sec=self.eps_sec)
-        block = self.config.block if self.config else _USUAL_BLOCK
         probabilities = self.held("probabilities")
         values = {
             "intensities": self._sorted("intensities", self.held("intensities") or [None] * self.k),
@@ -74,8 +91,8 @@ class Request:
             "max_intensity": self.max_intensity,
             "extinction_db": self.extinction_db,
             "channel": self.channel_settings,
-            "block": BlockRule(key_detections=self.raw_key_bits) if self.raw_key_bits else block,
-            "pulse_rate_hz": self.config.link.pulse_rate_hz if self.config else None,
+            "block": self._block(),
+            "pulse_rate_hz": self._pulse_rate_hz,
             "security": security,
             "kappa": self.kappa,
             # The paper's channel and its κ bring the rest of its settings with them.
@@ -89,15 +106,17 @@ class Request:
             raise InputError(str(error).replace("None", "free")) from None
 
     def today(self) -> "Request | None":
-        """The config's own settings, on the same channel and with the same blocks."""
-        if self.config is None or (k := len(self.config.link.intensities)) > MOST_INTENSITIES:
+        """The config's own settings, on the same channel. Only a pass changes the blocks."""
+        if self.config is None or self.config_is_made_up:
+            return None
+        if (k := len(self.config.link.intensities)) > MOST_INTENSITIES:
             return None
         return replace(
             self,
             intensity_count=k,
             method=None if self.method and unfit(self.method, k) else self.method,
             extinction_db=None,
-            fixed=dict.fromkeys(FIXABLE),
+            fixed=dict.fromkeys(EVERYTHING),
         )
 
     def in_users_order(self, plan: Plan) -> Plan:
@@ -134,6 +153,21 @@ class Request:
             channel=problem.channel.replace(preset=problem.channel.preset),
             sift=self.config.sift if self.config else None,
         )
+
+    @property
+    def _pulse_rate_hz(self) -> float | None:
+        return self.config.link.pulse_rate_hz if self.config else None
+
+    def _block(self) -> BlockRule:
+        if self.raw_key_bits:
+            return BlockRule(key_detections=self.raw_key_bits)
+        if "block" not in self.fixed:
+            channel = channel_of(self.channel_settings, self._pulse_rate_hz)
+            if isinstance(channel, Pass):
+                return BlockRule(seconds=channel.seconds)
+        elif self.config is None:
+            raise InputError("--fix block: give a --config that has one, or --raw-key-bits")
+        return self.config.block if self.config else _USUAL_BLOCK
 
     def _matching_link(self) -> Link | None:
         link = self.config.link if self.config else None

@@ -1,6 +1,7 @@
-"""Every method's best rate at a row of distances or block sizes."""
+"""Every method's best rate at a row of distances, losses or block sizes."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,6 +15,8 @@ from qkdpost.config.security import unfit
 from qkdpost_services.console.terminal import console
 from qkdpost_services.planning import display
 from qkdpost_services.planning.request import Request, k_for
+from qkdpost_services.planning.rows import plan_row
+from qkdpost_simulators.passes import Pass, channel_of
 from qkdpost_simulators.planner import Plan, asymptotic_rate, optimize
 
 _COLUMN_WIDTH = 11
@@ -33,6 +36,8 @@ class Axis:
     def values(self) -> list[float]:
         if not self.first < self.last:
             raise InputError(f"--to {self.last:g}: must be above --from {self.first:g}")
+        if self.unit.endswith("dB") and self.first < 0:
+            raise InputError(f"--from {self.first:g}: must be at least 0; write a loss as positive")
         if not self.logarithmic:
             return [round(x, 9) for x in np.linspace(self.first, self.last, self.points).tolist()]
         if not 1 <= self.first < self.last <= 1e15:
@@ -42,8 +47,14 @@ class Axis:
 
 AXES = {
     "distance": Axis("distance_km", "distance (km)", "km", 0, 200, 21, logarithmic=False),
+    "loss": Axis("loss_db", "loss (dB)", "dB", 0, 40, 21, logarithmic=False),
     "block-size": Axis("raw_key_bits", "raw key bits", "bits", 1e4, 1e11, 15, logarithmic=True),
 }
+_ADDED = Axis("added_loss_db", "loss added to the pass (dB)", "added dB", 0, 20, 11, False)
+
+
+def axis_for(request: Request, over: str) -> Axis:
+    return _ADDED if over == "loss" and request.channel_settings.loss_table else AXES[over]
 
 
 @dataclass(frozen=True)
@@ -70,6 +81,12 @@ class Sweep:
             value: [_at(each, axis, value).problem() for each in self._requests.values()]
             for value in axis.values()
         }
+        self._first = next(iter(self._problems.values()))[0]
+        channel = channel_of(self._first.channel, self._first.pulse_rate_hz)
+        self.per, self.pulses = (
+            ("pass", channel.pulses) if isinstance(channel, Pass) else ("pulse", 1)
+        )
+        """What the key bits are shown for."""
 
     def run(self, seed: int, run_jobs: Callable[..., Iterator[Plan]]) -> Iterator[Point]:
         jobs = [problem for problems in self._problems.values() for problem in problems]
@@ -80,19 +97,30 @@ class Sweep:
             yield Point(value, asymptotic_rate(problems[0]), by_method)
         next(plans, None)  # lets the workers and the bar end
 
+    def rows(self, point: Point) -> Iterator[dict[str, Any]]:
+        """One for each method."""
+        each = self._requests.values(), self._problems[point.value], point.plans.values()
+        for request, problem, plan in zip(*each, strict=True):
+            link = request.config.link if request.config else None
+            row = plan_row(problem, plan, link.key_basis if link else "X")
+            first = {self.axis.key: point.value, "method": plan.method}
+            yield first | {"asymptotic_rate": point.limit} | row
+
     @property
     def caption(self) -> str:
         """What all points share."""
-        problem = next(iter(self._problems.values()))[0]
-        terms = display.describe_terms(problem)
-        if self.axis.key == "distance_km":
-            channel = display.describe_channel(problem.channel.replace(distance_km=None))
-            return f"{channel}; blocks of {display.describe_block(problem)}; {terms}"
-        return f"{display.describe_channel(problem.channel)}; {terms}"
+        problem = self._first
+        channel = next(iter(self._requests.values())).channel_settings
+        varied = {"distance_km": ["distance_km"], "loss_db": ["loss_db", *display.FIBRE_KEYS]}
+        channel = channel.replace(**dict.fromkeys(varied.get(self.axis.key, ())))
+        blocks = f"blocks of {display.describe_block(problem)}; " * (
+            self.axis.key != "raw_key_bits"
+        )
+        return f"{display.describe_channel(channel)}; {blocks}{display.describe_terms(problem)}"
 
     def show(self, points: Sequence[Point]) -> None:
         out = console()
-        out.print(f"Key bits per pulse: {self.caption}")
+        out.print(f"Key bits per {self.per}: {self.caption}")
         # A narrow terminal gets the methods in several tables, rather than cropped figures.
         names = list(points[0].plans)
         tables = math.ceil(len(names) / max(1, out.width // _COLUMN_WIDTH - 2))
@@ -102,11 +130,14 @@ class Sweep:
             table = display.plain_table([self.axis.unit, "limit", *titles])
             for point in points:
                 plans = (point.plans[name] for name in part)
-                cells = (_rate(plan.rate) + (" " if plan.covered else "*") for plan in plans)
-                table.add_row(f"{point.value:.4g}", _rate(point.limit), *cells)
+                cells = (self._bits(plan.rate) + (" " if plan.covered else "*") for plan in plans)
+                table.add_row(f"{point.value:.4g}", self._bits(point.limit), *cells)
             out.print("", table, sep="\n")
         if not all(plan.covered for point in points for plan in point.plans.values()):
             out.print(f"\n{display.NOT_COVERED}")
+
+    def _bits(self, rate: float) -> str:
+        return re.sub(r"e\+?(-?)0", r"e\1", f"{rate * self.pulses:.2e}") if rate else "0"
 
 
 def _per_method(request: Request, named: Iterable[str]) -> dict[str, Request]:
@@ -129,7 +160,3 @@ def _per_method(request: Request, named: Iterable[str]) -> dict[str, Request]:
 def _at(request: Request, axis: Axis, value: float) -> Request:
     change: dict[str, Any] = {axis.key: value}
     return replace(request, **change)
-
-
-def _rate(rate: float) -> str:
-    return f"{rate:.2e}".replace("e-0", "e-") if rate else "0"

@@ -10,7 +10,8 @@ import zmq
 from structlog.typing import FilteringBoundLogger
 from zmq.utils.monitor import recv_monitor_message
 
-from qkdpost import Config, InputError, Result
+from qkdpost import InputError, Result
+from qkdpost.config.file import AnyConfig, config_of
 from qkdpost.memory import keep_freed_memory
 from qkdpost.protocol.alice import Alice
 from qkdpost.protocol.messages import MAX_MESSAGE_BYTES
@@ -32,7 +33,7 @@ _BEAT_MS = 200
 
 def run_alice(
     site: str | os.PathLike[str],
-    config: Config | str | os.PathLike[str],
+    config: AnyConfig,
     pattern: Any,
     *,
     listen: str,
@@ -46,7 +47,7 @@ def run_alice(
     log: FilteringBoundLogger | None = None,
 ) -> None:
     """Do what `qkdpost alice` does. `pattern` is a file's name, or gives the states of pulses."""
-    config, log = opening.config_of(config), log or make_logger()
+    config, log = config_of(config), log or make_logger()
     with ExitStack() as stack:
         database = stack.enter_context(opening.open_site(site, "alice"))
         sent: Sent

@@ -6,7 +6,8 @@ from contextlib import ExitStack, suppress
 
 from structlog.typing import FilteringBoundLogger
 
-from qkdpost import Config, InputError, QkdpostError, Result, StorageError
+from qkdpost import InputError, QkdpostError, Result, StorageError
+from qkdpost.config.file import AnyConfig, config_of
 from qkdpost.memory import keep_freed_memory
 from qkdpost.protocol.bob import Bob
 from qkdpost.protocol.pool import EmptyPool
@@ -25,7 +26,7 @@ _BYE_SECONDS = 2
 
 def run_bob(
     site: str | os.PathLike[str],
-    config: Config | str | os.PathLike[str],
+    config: AnyConfig,
     *,
     connect: str,
     tags: Given = None,
@@ -47,7 +48,7 @@ def run_bob(
     log: FilteringBoundLogger | None = None,
 ) -> None:
     """Do what `qkdpost bob` does. `tags` or `detections` is a file's name, or yields arrays."""
-    config, journal = opening.config_of(config), Journal(log or make_logger())
+    config, journal = config_of(config), Journal(log or make_logger())
     given = BobsInput(
         tags, detections, format, bob_bases, repeating, stream, follow, time_unit, columns
     )

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from qkdpost import Config, InputError, read_config
+from qkdpost import InputError
 from qkdpost.protocol.pool import Side
 from qkdpost_services.console.extras import require_extra
 from qkdpost_services.storage.locks import lock
@@ -34,7 +34,3 @@ def open_site(folder: str | os.PathLike[str], side: Side) -> Iterator[SiteDataba
             yield database
         finally:
             os.close(handle)
-
-
-def config_of(config: Config | str | os.PathLike[str]) -> Config:
-    return config if isinstance(config, Config) else read_config(config)

@@ -37,6 +37,10 @@ NO_DISCARDS = (
 )
 
 
+class OtherLink(InputError):
+    """The ledger's open block was counted with other settings."""
+
+
 class Bookkeeper:
     """With no `ledger`, a temporary one holds the blocks until the bookkeeper closes."""
 
@@ -205,7 +209,7 @@ class Bookkeeper:
             theirs, ours = show(opened_with.tolerances), show(link.tolerances)
             difference = f"link.intensity_tolerance = {theirs} differs from the config's {ours}"
         if difference:
-            raise InputError(
+            raise OtherLink(
                 f"{self.ledger.path}: the open block's {difference}. Close that block first, with "
                 f"`qkdpost close --ledger {self.ledger.path}`, or use a new ledger."
             )

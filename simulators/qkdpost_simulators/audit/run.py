@@ -10,6 +10,7 @@ import numpy as np
 
 from qkdpost import METHODS, Config, InputError, Security
 from qkdpost.bounds.terms import Floats, Mask
+from qkdpost.config.file import AnyConfig, config_of
 from qkdpost.config.security import unfit
 from qkdpost_simulators.attacks import Attack, check_whole
 from qkdpost_simulators.audit.blocks import grow_blocks
@@ -27,7 +28,7 @@ _Tallies = dict[tuple[str, str], Floats]
 
 
 def run_audit(
-    config: Config,
+    config: AnyConfig,
     *,
     blocks: int = 100_000,
     seed: int = 0,
@@ -42,6 +43,7 @@ def run_audit(
     it is defined as ε_sec, and the standard scenarios. `attacks` names others in their place.
     `map_jobs(function, jobs)` may spread the work, but must keep its order.
     """
+    config = config_of(config)
     check_whole("seed", seed, least=0)
     check_whole("blocks", blocks, least=1)
     if blocks > MOST_BLOCKS:

@@ -31,8 +31,8 @@ def fit_channel(
 ) -> Fit:
     """The maximum-likelihood channel for the counts that so many pulses gave.
 
-    Without `pulses` the loss cannot be told, and is taken from `assumed`. Its distance is kept
-    too, if it names one; the detector's efficiency then stands for all the other loss.
+    Without `pulses` the loss cannot be told, and is taken from `assumed`. Its distance or
+    `loss_db` is kept too, if it names one; the detector's efficiency then stands for the rest.
     """
     from scipy.optimize import least_squares
 
@@ -135,18 +135,20 @@ class _Cells:
 
 
 def _settings(fitted: Channel, assumed: ChannelSettings) -> ChannelSettings:
-    fibre = Channel.from_settings(assumed)
-    fibre = replace(fibre, extra_loss_db=0.0)
-    if assumed.distance_km is None or fitted.detector_efficiency > fibre.channel_transmittance:
-        fibre = replace(fibre, distance_km=0.0)
+    kept = ChannelSettings(
+        distance_km=assumed.distance_km or 0,
+        attenuation_db_per_km=assumed.attenuation_db_per_km,
+        loss_db=assumed.loss_db,
+    )
+    if fitted.detector_efficiency > Channel.from_settings(kept).channel_transmittance:
+        kept = kept.replace(distance_km=0, loss_db=None)
+    fibre = Channel.from_settings(kept)
     values = {
         "detector_efficiency": fitted.detector_efficiency / fibre.channel_transmittance,
         "dark_count_probability": fitted.dark_count_probability,
         "misalignment": fitted.misalignment,
     }
-    return ChannelSettings(
-        distance_km=fibre.distance_km,
-        attenuation_db_per_km=assumed.attenuation_db_per_km,
+    return kept.replace(
         afterpulse_probability=0,
         **{key: float(f"{value:.4g}") for key, value in values.items()},
     )

@@ -8,11 +8,14 @@ from qkdpost.bounds.terms import Bound, Fault, Floats, Observed
 from qkdpost.bounds.tolerance import margins_apart
 from qkdpost.bounds.weights import Source
 from qkdpost_simulators.channel import Channel
-from qkdpost_simulators.planner.forecast import Proof, epsilon_for, expected_block
+from qkdpost_simulators.passes import Pass
+from qkdpost_simulators.planner.forecast import Proof, epsilon_for, expected_blocks
 from qkdpost_simulators.planner.problem import Problem
 from qkdpost_simulators.planner.space import Candidates
 
 _WORST = -10.0
+_RUNS = 6
+"""Of a pass's blocks. Few are enough to steer by."""
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class Judge:
     """Ranks candidates for the search."""
 
     problem: Problem
-    channel: Channel
+    channel: Channel | Pass
     proof: Proof
     factors: Floats
     """Columns of true intensities, as factors on the configured ones. The worst column counts."""
@@ -32,10 +35,15 @@ class Judge:
     @np.errstate(all="ignore")
     def scores(self, settings: Candidates) -> Floats:
         """A row of scores for each column of `factors`."""
-        seen, pulses = expected_block(self.problem, self.channel, settings)
-        mu = self.factors[:, :, None] * settings.mu[:, None]
-        source = Source(mu, settings.p[:, None])
-        seen = seen.reshaped(lambda counts: np.broadcast_to(counts[:, None], mu.shape))
+        blocks, pulses = expected_blocks(self.problem, self.channel, settings, _RUNS)
+        source = Source(self.factors[:, :, None] * settings.mu[:, None], settings.p[:, None])
+        each = np.array([self._scores(source, run.seen, pulses / run.count) for run in blocks])
+        best = each.max(axis=0)
+        usable = margins_apart(settings.mu, self.problem.intensity_tolerance)
+        return np.where(usable, np.where(best > 0, each.clip(0).sum(axis=0), best), _WORST)
+
+    def _scores(self, source: Source, seen: Observed, pulses: Floats) -> Floats:
+        seen = seen.reshaped(lambda counts: np.broadcast_to(counts[:, None], source.mu.shape))
         if self.problem.kappa is None:
             bound = self.proof(source, seen)
             bits = bound.bits
@@ -48,8 +56,7 @@ class Judge:
         scores = np.where(bits > 0, bits / pulses, shortfall)
         # As in the service, true intensities that could not give these counts are left out.
         left_out = (bound.fault == Fault.IMPOSSIBLE) & (self.factors != 1).any(axis=0)[:, None]
-        usable = margins_apart(settings.mu, self.problem.intensity_tolerance) & ~np.isnan(scores)
-        return np.where(usable, np.where(left_out, np.inf, scores), _WORST)
+        return np.where(np.isnan(scores), _WORST, np.where(left_out, np.inf, scores))
 
     def _with_kappa(self, kappa: float, source: Source, seen: Observed) -> tuple[Bound, Floats]:
         """Solve length = bits(ε_sec = κ × length), taking bits as linear in ln ε_sec."""

@@ -17,10 +17,10 @@ from qkdpost.bounds.weights import Source
 from qkdpost.config.security import unfit
 from qkdpost.reasons import RENYI_NEEDS_A_DECOY
 from qkdpost.results import covering_length
-from qkdpost_simulators.channel import Channel
+from qkdpost_simulators.passes import channel_of
 from qkdpost_simulators.planner import priced
 from qkdpost_simulators.planner.forecast import (
-    expected_block,
+    expected_blocks,
     proof_of,
     secure_length,
 )
@@ -31,6 +31,8 @@ from qkdpost_simulators.planner.space import Candidates
 _ROUNDING_LOSS = 2e-4
 """The share of the rate that shorter numbers may cost."""
 _FEW_DETECTIONS = 10
+_RUNS = 32
+"""A pass with more blocks than this is forecast by so many runs of blocks."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,8 @@ class Plan:
     warnings: tuple[str, ...] = ()
     renyi_bits: int = 0
     """The length by `renyi`, with the same settings and ε_sec."""
+    blocks: int = 1
+    """The lengths, raw key bits and pulses are the sums over so many: all those of a pass."""
 
     def to_map(self) -> dict[str, Any]:
         """Plain values. As in a config, one basis probability stands for both sides'."""
@@ -75,6 +79,20 @@ def optimize(problem: Problem, seed: int = 0) -> Plan:
         if _rate(problem, rounded) >= rate * (1 - _ROUNDING_LOSS):
             return _assess(problem, rounded)
     return _assess(problem, best)
+
+
+def forecast_of(problem: Problem, plan: Plan) -> tuple[Floats, Floats, float, Bound | None]:
+    """A plan's key detections and errors, in its order, its leak, and the bound of a lone block."""
+    mu, p = np.array(plan.intensities), np.array(plan.probabilities)
+    order = np.argsort(-mu)
+    alice, bob = map(np.asarray, plan.key_basis_probability)
+    settings = Candidates(mu[order], p[order], alice, bob)
+    runs, _ = _expected(problem, settings)
+    counts = np.sum([run.count * np.array([run.seen.N, run.seen.M]) for run in runs], axis=0)
+    N, M = counts[:, order.argsort()]
+    alone = plan.blocks == 1 and margins_apart(settings.mu, problem.intensity_tolerance)
+    bound = _bound(problem, settings.source, problem.method, runs[0].seen) if alone else None
+    return N, M, sum(run.count * float(run.seen.leak) for run in runs), bound
 
 
 def _rounded(problem: Problem, settings: Candidates, digits: int) -> Candidates:
@@ -112,47 +130,68 @@ def _bound(problem: Problem, source: Source, method: str, seen: Observed) -> Bou
     return proof_of(method)(source, seen)
 
 
-def _expected(problem: Problem, settings: Candidates) -> tuple[Observed, Floats, int]:
-    """A block's counts with their ε_sec, its pulses, and its length."""
-    seen, pulses = expected_block(problem, Channel.from_settings(problem.channel), settings)
-    if not margins_apart(settings.mu, problem.intensity_tolerance):
-        return seen, pulses, 0
+@dataclass(frozen=True)
+class _Run:
+    """So many blocks, each with these counts and this length."""
+
+    count: int
+    seen: Observed
+    length: int
+
+
+def _expected(problem: Problem, settings: Candidates) -> tuple[list[_Run], float]:
+    """The blocks, whose counts have their ε_sec, and the pulses of all."""
+    channel = channel_of(problem.channel, problem.pulse_rate_hz)
+    blocks, pulses = expected_blocks(problem, channel, settings, _RUNS)
     bound_on = partial(_bound, problem, settings.source, problem.method)
-    length, eps_sec = secure_length(problem, bound_on, seen)
-    return replace(seen, eps_sec=eps_sec), pulses, length
+    runs = []
+    for each in blocks:
+        length, eps_sec = 0, each.seen.eps_sec
+        if margins_apart(settings.mu, problem.intensity_tolerance):
+            length, eps_sec = secure_length(problem, bound_on, each.seen)
+        runs.append(_Run(int(each.count), replace(each.seen, eps_sec=eps_sec), length))
+    return runs, float(pulses)
 
 
 def _rate(problem: Problem, settings: Candidates) -> float:
-    _, pulses, length = _expected(problem, settings)
-    return length / float(pulses)
+    runs, pulses = _expected(problem, settings)
+    return sum(run.count * run.length for run in runs) / pulses
 
 
 def _assess(problem: Problem, settings: Candidates) -> Plan:
-    seen, pulses, length = _expected(problem, settings)
-    source, own = settings.source, {}
-    if margins_apart(settings.mu, problem.intensity_tolerance):
-        methods = (name for name in ("joint", "renyi") if not unfit(name, problem.k))
-        own = {name: _bound(problem, source, name, seen) for name in methods}
-    proven = covering_length(own)
+    runs, pulses = _expected(problem, settings)
+    apart = margins_apart(settings.mu, problem.intensity_tolerance)
+    methods = [name for name in ("joint", "renyi") if apart and not unfit(name, problem.k)]
+    length = proven = renyi_bits = 0
+    for run in runs:
+        own = {name: _bound(problem, settings.source, name, run.seen) for name in methods}
+        covering = covering_length(own)
+        length += run.count * run.length
+        proven += run.count * (run.length if covering is None else min(run.length, covering))
+        renyi_bits += run.count * int(own["renyi"].length) if own else 0
+    key_bits = sum(run.count * float(run.seen.key_bits) for run in runs)
+    keyed = [run for run in runs if run.length] or runs
+    richest = max(runs, key=lambda run: run.length)
     return Plan(
-        rate=length / float(pulses),
+        rate=length / pulses,
         intensities=tuple(settings.mu.tolist()),
         probabilities=tuple(settings.p.tolist()),
         key_basis_probability=(float(settings.alice), float(settings.bob)),
         method=problem.method,
         length_bits=length,
-        raw_key_bits=round(float(seen.key_bits)),
-        pulses=round(float(pulses)),
-        error_rate=float(total(seen.M) / seen.key_bits),
-        eps_sec=float(seen.eps_sec),
-        covered=proven is None or length <= proven,
-        warnings=tuple(_warnings(problem, source, seen, length, proven)),
-        renyi_bits=int(own["renyi"].length) if own else 0,
+        raw_key_bits=round(key_bits),
+        pulses=round(pulses),
+        error_rate=float(sum(run.count * total(run.seen.M) for run in runs) / key_bits),
+        eps_sec=min(float(run.seen.eps_sec) for run in keyed),
+        covered=length == proven,
+        warnings=tuple(_warnings(problem, settings.source, richest.seen, length, proven)),
+        renyi_bits=renyi_bits,
+        blocks=sum(run.count for run in runs),
     )
 
 
 def _warnings(
-    problem: Problem, source: Source, seen: Observed, length: int, proven: int | None
+    problem: Problem, source: Source, seen: Observed, length: int, proven: int
 ) -> Iterator[str]:
     if problem.method == "renyi" and not renyi.applies(source.mu):
         yield f"No key. {RENYI_NEEDS_A_DECOY}"
@@ -160,7 +199,7 @@ def _warnings(
     if not length:
         yield "No key: try larger blocks, less loss, a lower error rate, or fewer held settings."
         return
-    if proven is not None and length > proven:
+    if length > proven:
         doubt = " Method IV can fail far more often than it claims." * (problem.method == "IV")
         yield (
             "This length is not covered: with the same settings joint and renyi prove only "

@@ -13,9 +13,9 @@ from qkdpost.bounds import price_lists, renyi
 from qkdpost.bounds.price_lists import ERROR_RATES, LAMBDAS, PriceLists
 from qkdpost.bounds.terms import Bound, Floats, Observed, dot
 from qkdpost.bounds.weights import Source
-from qkdpost_simulators.channel import Channel
+from qkdpost_simulators.passes import channel_of
 from qkdpost_simulators.planner.evolution import Runs
-from qkdpost_simulators.planner.forecast import Proof, expected_block
+from qkdpost_simulators.planner.forecast import Proof, expected_blocks
 from qkdpost_simulators.planner.judge import Judge
 from qkdpost_simulators.planner.problem import Problem
 from qkdpost_simulators.planner.space import Candidates, Space
@@ -32,7 +32,7 @@ Choice = tuple[Floats, Floats]
 
 
 def best_settings(problem: Problem, seed: int) -> Candidates:
-    space, channel = Space(problem), Channel.from_settings(problem.channel)
+    space, channel = Space(problem), channel_of(problem.channel, problem.pulse_rate_hz)
     if not space.size:
         return space.settings(np.empty((0, 1))).first()
     random = np.random.default_rng(seed)
@@ -42,8 +42,8 @@ def best_settings(problem: Problem, seed: int) -> Candidates:
         return judge.score(space.settings(points))
 
     def choice_at(points: Floats) -> Choice:
-        seen, _ = expected_block(problem, channel, space.settings(points[:-2]))
-        lam = np.exp(points[-2].clip(-30, 30)) / np.sqrt(seen.key_bits)
+        [usual, *_], _ = expected_blocks(problem, channel, space.settings(points[:-2]), 1)
+        lam = np.exp(points[-2].clip(-30, 30)) / np.sqrt(usual.seen.key_bits)
         e = np.interp(points[-1], (-3, 3), np.sqrt(ERROR_RATES[[0, -1]])) ** 2
         return lam.clip(LAMBDAS[-1], LAMBDAS[0]), e
 

@@ -11,9 +11,10 @@ from qkdpost.config.channel import ChannelSettings
 from qkdpost.config.link import Probability
 from qkdpost.config.schema import Number, RuleError, Settings
 from qkdpost.config.security import default_method, unfit
-from qkdpost_simulators.channel import Channel
+from qkdpost_simulators.passes import Pass, channel_of
 
 FEWEST_INTENSITIES, MOST_INTENSITIES = 2, 6
+MOST_EXTINCTION_DB = 200
 VACUUM = 1e-6
 """The weakest intensity that the planner chooses, as in Chau and Ng's paper."""
 _LEAST_YIELD = 1e-100
@@ -32,7 +33,7 @@ class Problem(Settings):
     """Relative. One number stands for every intensity."""
     max_intensity: Annotated[Number, Field(ge=1e-3, le=100)] = 1.0
     """The planner chooses none brighter."""
-    extinction_db: Annotated[Number, Field(ge=1, le=200)] | None = None
+    extinction_db: Annotated[Number, Field(ge=1, le=MOST_EXTINCTION_DB)] | None = None
     """The modulator's extinction ratio: the most that the weakest lies below the brightest."""
     channel: ChannelSettings = Field(default_factory=ChannelSettings)
     block: BlockRule
@@ -73,7 +74,10 @@ class Problem(Settings):
                 raise RuleError("probabilities", self.probabilities, one_each)
             _check_held_probabilities(self.probabilities)
         self._check_held_intensities()
-        if Channel.from_settings(self.channel).single_photon_yield < _LEAST_YIELD:
+        channel = channel_of(self.channel, self.pulse_rate_hz)
+        if isinstance(channel, Pass):
+            channel = channel.at(channel.loss_db.min())
+        if channel.single_photon_yield < _LEAST_YIELD:
             rule = f"must give a photon a chance of at least {_LEAST_YIELD:g} to make a click"
             raise RuleError("channel", self.channel.model_dump(exclude_none=True), rule)
         return self

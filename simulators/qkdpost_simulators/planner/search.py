@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from qkdpost.bounds.terms import Floats
-from qkdpost_simulators.channel import Channel
+from qkdpost_simulators.passes import channel_of
 from qkdpost_simulators.planner.evolution import Runs
 from qkdpost_simulators.planner.forecast import Proof
 from qkdpost_simulators.planner.judge import Judge
@@ -28,7 +28,7 @@ def best_settings(problem: Problem, proof: Proof, seed: int) -> Candidates:
     Few points of the tolerance's box are ever the worst. So the search weighs only those that
     were the worst for an earlier round's answer, until a round adds none.
     """
-    space, channel = Space(problem), Channel.from_settings(problem.channel)
+    space, channel = Space(problem), channel_of(problem.channel, problem.pulse_rate_hz)
     if not space.size:
         return space.settings(np.empty((0, 1))).first()
     random = np.random.default_rng(seed)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost import Batch, Config, InputError
+from qkdpost import Batch, InputError
+from qkdpost.config.file import AnyConfig, config_of
 from qkdpost.config.sift import SiftSettings
 from qkdpost.sifting.states import Slots, States
 from qkdpost.timetags.tags import NO_TAGS, SYNC, Tags, join
@@ -48,7 +49,8 @@ class TagSimulator:
     `key_errors=True` then, since Bob's detectors know his bits.
     """
 
-    def __init__(self, config: Config, simulator: LinkSimulator, bench: Bench) -> None:
+    def __init__(self, config: AnyConfig, simulator: LinkSimulator, bench: Bench) -> None:
+        config = config_of(config)
         self._settings = settings = _sift_settings(config.sift, bench.receiver)
         self.config = config.replace(sift=settings)
         rate_hz = config.link.pulse_rate_hz

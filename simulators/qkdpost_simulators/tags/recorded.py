@@ -1,12 +1,13 @@
 """Clicks made from a LinkSimulator's records. Bob's basis is given, so no photon is followed."""
 
 from collections.abc import Iterator
+from itertools import chain, pairwise
 
 import numpy as np
 
 from qkdpost import InputError
 from qkdpost.config.sift import SiftSettings
-from qkdpost.records import ALICE_Z, BOB_Z, ERROR, INTENSITY, UNKNOWN
+from qkdpost.records import ALICE_Z, BOB_Z, ERROR, INTENSITY, UNKNOWN, Codes
 from qkdpost.sifting.states import BASIS, BIT, Slots, States, detector_states
 from qkdpost.timetags.tags import Times
 from qkdpost_simulators.generator import LinkSimulator
@@ -38,13 +39,22 @@ class RecordedClicks:
         self._next_pulse = 0
 
     def stretches(self, detections: int) -> Iterator[Stretch]:
+        for records, following in pairwise(chain(self._records(detections), [None])):
+            if records:
+                yield self._stretch(*records, last=following is None)
+
+    def _records(self, detections: int) -> Iterator[tuple[Slots, Codes]]:
         size = int(np.clip(MOST_PULSES * self._simulator.gain, 1, MOST_CLICKS))
         for done in range(0, detections, size):
-            yield self._stretch(min(size, detections - done), last=done + size >= detections)
+            if not len(drawn := self._simulator.draw(min(size, detections - done))):
+                return
+            pulses, cuts = drawn.pulses.astype(np.int64) + LEAD_PULSES, []
+            if self._simulator.pass_pulses:  # at its dim ends, so many records span too many pulses
+                cuts = (np.flatnonzero(np.diff((pulses - pulses[0]) // MOST_PULSES)) + 1).tolist()
+            yield from zip(np.split(pulses, cuts), np.split(drawn.codes, cuts), strict=True)
 
-    def _stretch(self, count: int, *, last: bool) -> Stretch:
-        drawn, link, random = self._simulator.draw(count), self._simulator.link, self._random
-        pulses, codes = drawn.pulses.astype(np.int64) + LEAD_PULSES, drawn.codes
+    def _stretch(self, pulses: Slots, codes: Codes, *, last: bool) -> Stretch:
+        count, link, random = len(pulses), self._simulator.link, self._random
         hidden_key = UNKNOWN | (ALICE_Z | BOB_Z) * link.key_basis_bit
         if (codes & (UNKNOWN | ALICE_Z | BOB_Z) == hidden_key).any():
             raise InputError("time tags need a LinkSimulator with key_errors=True")

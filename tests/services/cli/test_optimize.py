@@ -93,6 +93,33 @@ def test_the_screen_shows_today_beside_the_best(config_path):
     assert "% more key than today's" in text
 
 
+def test_a_plan_says_what_it_asks_of_the_hardware_and_what_todays_would_give(config_path):
+    asked = "--config", config_path, "--raw-key-bits=1e7"
+    plan, text = optimize(*asked), run("optimize", *asked).stdout
+    today, kept = plan["today"]["hardware"], plan["same_hardware"]
+    assert today["extinction_db"] == pytest.approx(33.01, abs=0.001)
+    assert kept["hardware"]["extinction_db"] == pytest.approx(33, abs=0.02)
+    assert kept["key_basis_probability"][1] == today["bob_key_share"] == 0.7
+    assert (plan["gain"], kept["gain"]) == pytest.approx((0.635, 0.462), abs=0.001)
+    assert "an extinction ratio of 56.0 dB and a splitter of 87.3:12.7 at Bob." in text
+    assert "the best give 46.2% more" in text
+    [flags] = (line.split()[3:] for line in text.splitlines() if line.startswith("For those"))
+    assert optimize(*asked, *flags)["rate"] == pytest.approx(kept["rate"], rel=1e-3)
+
+
+def test_hardware_that_will_do_or_cannot_is_named_as_such(tmp_path):
+    path = save(tmp_path / "old.toml", link={"intensities": [0.4, 0.15, 0]})
+    plan = optimize("--config", path, "--fix=all")
+    assert (plan["hardware"]["extinction_db"], plan["same_hardware"]["gain"]) == (None, 0)
+    assert "no change to the hardware" in run("optimize", "--config", path, "--fix=all").stdout
+    held = "--config", save(path), "--fix=intensities=0.9,0.3,0.1,1e-5", "--method=II"
+    held += "--fix=probabilities=0.1,0.3,0.3,0.3", "--fix=key_basis_probability"
+    assert optimize(*held)["same_hardware"] is None
+    text = run("optimize", *held).stdout
+    assert "49.5 dB, 4 levels of intensity and pulses as bright as 0.9." in text
+    assert "too small for these intensities" in text
+
+
 def test_a_file_is_replaced_only_on_request_and_never_by_a_plan_without_key(config_path):
     config_path.chmod(0o640)
     before = config_path.read_text()
@@ -138,6 +165,16 @@ def test_a_counts_file_gives_the_gain_and_with_its_pulses_the_rate(tmp_path):
     assert "do not tell the loss" in bare["warnings"][0]
     full = optimize("--fit", "counts.json", "--pulses", result["segments"][0][1])
     assert full["rate"] == pytest.approx(truth["rate"], rel=0.04)
+
+
+def test_set_changes_the_fitted_links_settings_and_invents_none(tmp_path):
+    assert "today" not in optimize("--set", "channel.distance_km=50")
+    rows = "0.5,0.4,71000,710,71000,710\n0.2,0.4,28980,300,28980,300\n0,0.2,20,10,20,10\n"
+    (tmp_path / "counts.csv").write_text(f"mu,p,n_X,m_X,n_Z,m_Z\n{rows}")
+    bases = "--set", "link.key_basis=Z", "--set", "link.key_basis_probability=0.5"
+    today = optimize("--fit", "counts.csv", *bases, "--set", "security.method=joint")["today"]
+    assert (today["intensities"], today["method"]) == ([0.5, 0.2, 0], "joint")
+    assert today["raw_key_bits"] == 100_000
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ import pytest
 
 from qkdpost import METHODS, Counts, Engine, InputError, key_length, read_config
 from qkdpost.formats.qkdlog import write_log
+from qkdpost.reading import Reading
 from qkdpost_services import LedgerReader
 from qkdpost_services.jobs import replaying
 from qkdpost_services.storage.bookkeeper import Bookkeeper
@@ -143,8 +144,8 @@ def test_logs_counted_apart_and_joined_give_the_blocks_of_counting_in_turn(
         for workers in 1, 2:
             engine = Engine(config)
             engine.feed(batch("a", 0, range(70)))
-            options = {"stream": None, "workers": workers, "scheduler": None}
-            steps = replaying.replay_all(engine, config, paths, **options)
+            options = {"workers": workers, "scheduler": None}
+            steps = replaying.replay_all(engine, Reading.of(paths, config), paths, **options)
             results = [result for closed in steps for result in closed]
             found.append((results, engine.close(), engine.progress))
         assert found[0] == found[1]

@@ -1,3 +1,4 @@
+import csv
 import json
 import sys
 from dataclasses import replace
@@ -54,6 +55,36 @@ def test_held_settings_stay_and_leave_out_the_methods_that_cannot_take_them(conf
     for point in json_lines(sweep("--config", config_path, "--fix=all", "--json").stdout):
         assert set(point["methods"]) == set(METHODS) - {"one-decoy"}
         assert point["methods"]["joint"]["intensities"] == [0.4, 0.15, 0.0002]
+
+
+def test_the_csv_forecasts_what_replay_measures_in_the_configs_order(config_path):
+    link = "link.intensities=[0.15, 0.0002, 0.4]", "link.probabilities=[0.45, 0.25, 0.3]"
+    config = "--config", config_path, "--set", link[0], "--set", link[1]
+    config += "--set", "link.key_basis_probability=[0.75, 0.65]"
+    log = config_path.with_name("run.qkdlog")
+    run("simulate", *config, "--detections=2.1e6", "--key-errors", "--seed=1", "--out", log)
+    [measured] = csv.DictReader(run("replay", log, *config, "--csv").stdout.splitlines())
+    options = "--fix=all", "--method=guarded", "--from=25", "--points=2", "--csv"
+    row, _ = csv.DictReader(sweep(*config, *options).stdout.splitlines())
+    assert measured.keys() < row.keys()
+    assert float(row["rate"]) == pytest.approx(int(row["length_bits"]) / int(row["pulses"]))
+    per_intensity = "mu", "p", "key_detections", "test_detections", "mismatched_key", "gain"
+    close = [f"{name}_{n}" for name in per_intensity for n in (0, 2)]
+    for names, error in (
+        ([*close, "records", "pulses", "total_loss_db"], 0.015),
+        (["length_bits", "phase_error", "test_errors_0", "key_error_rate_2", "leak_bits"], 0.08),
+    ):
+        for name in names:
+            assert float(row[name]) == pytest.approx(float(measured[name]), rel=error), name
+
+
+def test_the_csv_has_the_columns_of_the_method_with_the_most_intensities():
+    options = "--method=one-decoy", "--method=lim2014", "--points=2", "--to=10", "--csv"
+    rows = list(csv.DictReader(sweep("loss", *options).stdout.splitlines()))
+    assert [(row["loss_db"], row["method"], row["mu_2"]) for row in rows[2:]] == [
+        ("10.0", "one-decoy", ""),
+        ("10.0", "lim2014", "1e-06"),
+    ]
 
 
 def test_the_table_marks_a_length_that_is_not_covered():

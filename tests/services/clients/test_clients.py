@@ -127,7 +127,7 @@ def test_the_later_of_two_producers_takes_the_stream_over(service):
 
 @pytest.mark.parametrize(
     ("pulses", "words"),
-    [([1.0], "must hold integers"), ([-1], "from 0 to"), ([5, 5], "rise"), ([1, 2, 3], "3 pulse")],
+    [([1.5], "whole numbers"), ([-1], "from 0 to"), ([5, 5], "rise"), ([1, 2, 3], "3 pulse")],
 )
 def test_a_producer_refuses_bad_arrays_before_it_sends(pulses, words, tmp_path_factory):
     address = f"ipc://{tmp_path_factory.mktemp('ipc')}/in"

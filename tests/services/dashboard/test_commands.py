@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from qkdpost import read_config
-from qkdpost_services.dashboard import report
+from qkdpost import figures, read_config
+from qkdpost_services.dashboard import charts, report
 from qkdpost_services.dashboard.text import print_status
 from qkdpost_services.storage.ledger.history import History
 from qkdpost_simulators import InterceptResend, LinkSimulator
@@ -21,6 +21,24 @@ def render(rig):
     with History(rig.path) as history:
         totals = history.totals()
         return report.render(history, totals, list(history.stretches(totals.blocks, report.POINTS)))
+
+
+def test_the_report_has_each_basis_counts_and_the_loss_by_the_links_clock(rig):
+    for _ in range(3):
+        rig.close_block()
+    with History(rig.path) as history:
+        last, losses = history.block(3), history.losses(1, 3, 100)
+    page, row = render(rig), figures.row(last)
+    key, test = page.split("Counts in the key basis, X")[1].split("Counts in the test basis, Z")[:2]
+    for table, role in (key, "key"), (test, "test"):
+        for name in f"{role}_detections_1", f"mismatched_{role}_0":
+            assert f"<td>{row[name]:,}</td>" in table
+    assert losses[-1].loss_db.mean == row["total_loss_db"] == pytest.approx(14.8, abs=0.1)
+    assert row["start_s"] < losses[-1].link_s < row["end_s"]
+    assert "Total loss (dB), latest 14.8" in page
+    assert "clock, in seconds" in page
+    restarted = [*losses[:-1], losses[-1]._replace(link_s=0.0)]
+    assert charts.link_axis(restarted)[1] == "by block number"
 
 
 def test_status_asks_a_running_service(qkdpost_cli, config_path, tmp_path):

@@ -7,6 +7,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from qkdpost import Result
+from qkdpost.figures import covered_pulses, link_time, per_intensity, total_loss_db
 from qkdpost.results import without_misfit_key
 from qkdpost_services.storage.ledger.reader import LedgerReader
 from qkdpost_services.storage.ledger.rows import BlockRow
@@ -34,6 +35,9 @@ class Stretch(NamedTuple):
     key_share: Spread | None
     """Key bits per raw bit."""
     error_rate: Spread | None
+    loss_db: Spread | None = None
+    link_s: float | None = None
+    """Its middle, by the link's clock. Only `losses` fills these two in."""
 
 
 class History(LedgerReader):
@@ -56,10 +60,11 @@ class History(LedgerReader):
 
     def sample(self, first: int, last: int, most: int) -> list[Stretch]:
         """Evenly spaced single blocks, and the last. The time does not depend on the range."""
-        step = stride(last - first + 1, most)
-        # Multiples of the step, so that a chart does not pick other blocks at every refresh.
-        ids = [*range(first + -first % step, last, step), last] if last else []
-        return [_stretch(row.id, row.id, [_figures(row)]) for row in self._rows(ids)]
+        return [_single(row) for row in self._rows(_spaced(first, last, most))]
+
+    def losses(self, first: int, last: int, most: int) -> list[Stretch]:
+        """The same, with what only their whole results tell."""
+        return [_with_loss(_single(r), r.result) for r in self._rows(_spaced(first, last, most))]
 
     def stretches(self, last: int, most: int) -> Iterator[Stretch]:
         """Every block up to `last`, gathered into at most `most` stretches. It reads them all."""
@@ -77,6 +82,24 @@ class History(LedgerReader):
                 self.damaged.add(block)
 
 
+def _spaced(first: int, last: int, most: int) -> list[int]:
+    step = stride(last - first + 1, most)
+    # Multiples of the step, so that a chart does not pick other blocks at every refresh.
+    return [*range(first + -first % step, last, step), last] if last else []
+
+
+def _single(row: BlockRow) -> Stretch:
+    return _stretch(row.id, row.id, [_figures(row)])
+
+
+def _with_loss(stretch: Stretch, result: Result) -> Stretch:
+    loss = total_loss_db(per_intensity(result, covered_pulses(result)))
+    times = link_time(result)
+    return stretch._replace(
+        loss_db=_spread([loss and max(0, loss)]), link_s=times and sum(times) / 2
+    )
+
+
 def _figures(row: BlockRow) -> tuple[float | None, ...]:
     # Inside a JSON string the quotes would be escaped, so only the key itself matches.
     flags = row.status == "provisional", not row.length_bits, '"misfit":' in row.text
@@ -87,7 +110,8 @@ def _figures(row: BlockRow) -> tuple[float | None, ...]:
 def _stretch(first: int, last: int, figures: list[tuple[float | None, ...]]) -> Stretch:
     times, provisional, keyless, misfits, *quantities = zip(*figures, strict=True)
     flagged = sum(provisional), sum(keyless), sum(misfits)
-    return Stretch(first, last, times[-1], *flagged, *map(_spread, quantities))
+    rate, share, errors = map(_spread, quantities)
+    return Stretch(first, last, times[-1], *flagged, rate, share, errors)
 
 
 def stride(blocks: int, most: int) -> int:

@@ -5,6 +5,7 @@ import sqlite3
 from typing import NamedTuple
 
 from qkdpost import Result
+from qkdpost.printing import printable
 from qkdpost.results import raw_bits
 from qkdpost_services.storage.ledger.seals import seal
 
@@ -32,7 +33,7 @@ class BlockRow(NamedTuple):
     @property
     def result(self) -> Result:
         result: Result = json.loads(self.text)
-        return result
+        return printable(result)
 
     @property
     def seal(self) -> int:
