@@ -70,7 +70,7 @@ def too_clean(counts: Counts) -> bool:
 
 
 def one_decoy_fault(counts: Counts) -> str | None:
-    """Why the one bound that reads the key's errors must not. A forecast may do without flags."""
+    """Why the one bound that reads the key's errors must not. An estimate may do without flags."""
     return errors_fault(counts) if counts.final or not counts.key_looks_unflagged else None
 
 

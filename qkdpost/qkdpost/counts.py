@@ -44,7 +44,7 @@ class Counts(Link):
     errors_disclosed: bool = False
     leak_bits: Annotated[Whole, Field(ge=0, le=10**18)] | None = None
     leak_estimated: bool = False
-    """Marks a `leak_bits` that is a forecast, as in the counts of a provisional result."""
+    """Marks a `leak_bits` that is an estimate, as in the counts of a provisional result."""
 
     @model_validator(mode="after")
     def _check_counts(self) -> Self:

@@ -57,9 +57,12 @@ NEEDS_KEY_ERRORS = (
 RENYI_GIVES_MORE = (
     "The renyi method would give clearly more key, but has not been peer reviewed: docs/theory.md."
 )
+BEST_OF_FOUR_PAYS = (
+    "best-of-four is below the best of I to IV: to choose after seeing the counts costs a margin."
+)
 KEY_LOOKS_UNFLAGGED = (
     "The key basis shows no errors at all, and the test basis many. If the key's outcomes are "
-    "unknown, set bit 7 of their codes: this forecast allows for no leak."
+    "unknown, set bit 7 of their codes: this length allows for no leak."
 )
 
 
@@ -90,18 +93,20 @@ def no_key(method: str, bound: Bound, counts: Counts) -> str:
     if fault:
         return _FAULTS[fault]
     entropy, phase_error = float(bound.entropy), float(bound.phase_error)
-    because = "" if math.isnan(phase_error) else f" (phase error up to {phase_error:.1%})"
+    because = "" if math.isnan(phase_error) else f", with a phase error of up to {phase_error:.1%}"
+    secret = f"Only {entropy:,.0f}" if entropy >= 1 else "None"
     return (
-        f"Only {entropy if entropy > 0 else 0:,.0f} of the {counts.key_bits:,} raw bits are "
-        f"provably secret{because}, and error "
-        f"correction and the proof cost {float(bound.cost):,.0f}. {_advice(counts)}"
+        f"{secret} of the {counts.key_bits:,} raw bits are provably secret{because}. The leak and "
+        f"the security margins would take {float(bound.cost):,.0f} bits. {_advice(counts)}"
     )
 
 
 def _advice(counts: Counts) -> str:
     rate = max(counts.error_rate or 0, counts.test_error_rate or 0)
     if rate > _HIGH_ERROR_RATE:
-        return f"{rate:.1%} errors is too many: check the alignment, and look for an eavesdropper."
+        return (
+            f"A QBER of {rate:.1%} is too high: check the alignment, and look for an eavesdropper."
+        )
     if counts.final and counts.leak > 2 * counts.shannon_leak + 1000:
         return "The leak is over twice the Shannon limit: check error correction."
     return _MORE_DATA

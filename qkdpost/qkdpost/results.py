@@ -218,6 +218,13 @@ def hint(result: Mapping[str, Any]) -> str | None:
     return reasons.RENYI_GIVES_MORE if worthwhile else None
 
 
+def hints(result: Mapping[str, Any]) -> list[str]:
+    """What a reader of the methods' lengths, side by side, may wonder about."""
+    lengths = {name: entry["length_bits"] for name, entry in result["methods"].items()}
+    pays = lengths["best-of-four"] < max(lengths[name] for name in ("I", "II", "III", "IV"))
+    return [text for text in (pays and reasons.BEST_OF_FOUR_PAYS, hint(result)) if text]
+
+
 def w_sequence_of(counts: Counts) -> list[list[float]]:
     """Method IV's descending sequence, as [w, count] runs."""
     source, seen, _ = bound_inputs(counts)

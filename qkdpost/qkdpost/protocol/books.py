@@ -80,7 +80,7 @@ class Books:
     def conclude(self, reply: Reply) -> None:
         for block in reply.keyless:
             if block in self.waiting:
-                self.discard([block], self._obstacle(block) or "Alice's site forecasts no key.")
+                self.discard([block], self._obstacle(block) or "Alice's site expects no key.")
         if reply.spoilt:
             self.discard_all(reply.spoilt)
         self.seq += 1
@@ -200,7 +200,7 @@ class Books:
         if raw_bits(result) > MAX_BLOCK_BITS:
             return f"it has over {MAX_BLOCK_BITS:,} raw bits. Configure smaller blocks."
         if not result["length_bits"]:
-            return f"no key is forecast, so it was not corrected. {result.get('reason', '')}"
+            return f"it was not corrected, since it promised no key. {result.get('reason', '')}"
         return None
 
 

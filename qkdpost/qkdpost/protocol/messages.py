@@ -178,7 +178,7 @@ class Reply(Message):
     spoilt: Text = ""
     """Why every unsettled block is discarded after this step."""
     keyless: tuple[Count, ...] = ()
-    """The blocks that closed with no forecast key."""
+    """The blocks that closed with a provisional length of 0."""
     warnings: Warnings = ()
     offset: Offset = 0
     codes: bytes = b""

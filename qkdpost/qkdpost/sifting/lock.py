@@ -33,12 +33,12 @@ class Lock:
         match, evidence = self.match, ""
         if match.compared:  # another site tells only the offset
             evidence = (
-                f": {match.errors} of {match.compared:,} bits differ, and chance does that well "
-                f"less than once in 1e{-self.chance_log10}"
+                f" Of {match.compared:,} bits compared there, {match.errors} differ. The chance "
+                f"of a false lock is below 1e{self.chance_log10}."
             )
         return (
-            f"Locked on pulses {self.first_pulse:,} to {self.last_pulse:,}, which are left out"
-            f"{evidence}. The clock drifts by {self.drift_ppm:+.2f} ppm."
+            f"Locked on pulses {self.first_pulse:,} to {self.last_pulse:,}, which are left out."
+            f"{evidence} The clock drifts by {self.drift_ppm:+.2f} ppm."
         )
 
     def to_map(self) -> dict[str, Any]:

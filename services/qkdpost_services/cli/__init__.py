@@ -49,7 +49,7 @@ COMMANDS = {
     },
     "Plan and check": {
         "optimize": "Find the settings that give the most key.",
-        "sweep": "Tabulate and plot key rate against distance or block size.",
+        "sweep": "Tabulate and plot key rate against distance, loss or block size.",
         "table": "Recompute Table 1 of Chau and Ng's paper.",
         "audit": "Measure how often each bound is wrong, on simulated blocks.",
     },

@@ -120,6 +120,6 @@ def _write(request: Request, plan: Plan, path: Path) -> None:
     if request.problem().ideal_leak:
         served = optimize(Request(config, fixed=dict.fromkeys(EVERYTHING)).problem())
         note(
-            f"The service estimates the leak as N h(E), so it will forecast {served.length_bits:,} "
-            f"bits a {span} until the paper's smaller leak is reported."
+            f"The service estimates the leak as N h(E), so its provisional length will be "
+            f"{served.length_bits:,} bits a {span} until the paper's smaller leak is reported."
         )

@@ -9,7 +9,7 @@ from rich.text import Text
 from qkdpost import METHODS, Result
 from qkdpost.config.security import unfit
 from qkdpost.printing import qber_line, written
-from qkdpost.results import cautions, hint, is_covered, raw_bits
+from qkdpost.results import cautions, hints, is_covered, raw_bits
 from qkdpost_services.console.terminal import console, print_json
 
 _SHORT = {"best-of-four": "best-of-4"}
@@ -33,7 +33,7 @@ class BlockTable:
         self._console = console()
         self._heading: list[str] = []
         self._notes: list[str] = []
-        self._hinted = False
+        self._hinted: set[str] = set()
 
     def add(self, result: Result) -> None:
         rate = result["error_rate"]
@@ -41,7 +41,7 @@ class BlockTable:
             "block": str(result["block"]),
             "detections": f"{result['records'] or 0:,}",
             "raw key": f"{raw_bits(result):,}",
-            "errors": "?" if rate is None else f"{rate:.2%}",
+            "QBER": "?" if rate is None else f"{rate:.2%}",
         }
         lengths = {_SHORT.get(name, name): _length(result, name) for name in _others(result)}
         outcome = {f"KEY ({result['method']})": _length(result, result["method"])}
@@ -63,7 +63,7 @@ class BlockTable:
 
     def _cells(self, row: dict[str, str], texts: Iterable[str]) -> list[str]:
         # Wide enough for any length, since none exceeds the raw key.
-        least = {"block": 5, "errors": 6, "status": len("provisional")}
+        least = {"block": 5, "QBER": 6, "status": len("provisional")}
         usual = len(row["raw key"]) + 1
         widths = [max(len(title), least.get(title, usual)) for title in row]
         return [text.rjust(width) for text, width in zip(texts, widths, strict=True)]
@@ -72,9 +72,10 @@ class BlockTable:
         notes = _notes(result)
         if not all(is_covered(result, name) for name in result["methods"]):
             notes.append("* not covered: longer than the joint and renyi bounds allow")
-        if not self._hinted and (more := hint(result)):
-            self._hinted = True
-            self._print(self._indented(more), "dim")
+        for text in hints(result):
+            if text not in self._hinted:
+                self._hinted.add(text)
+                self._print(self._indented(text), "dim")
         for text in notes:
             if text not in self._notes:  # the same words under every block would bury the table
                 self._print(self._indented(text), "yellow")
@@ -98,11 +99,15 @@ def print_one(result: Result) -> None:
     """One result in full: the length that counts, then every method."""
     out, counts, method = console(), result["counts"], result["method"]
     name = "The block" if result["block"] is None else f"Block {result['block']}"
+    is_estimate = result["status"] == "provisional"
     out.print(
-        f"{name} may keep {result['length_bits']:,} of its {raw_bits(result):,} "
-        f"raw bits ({method}, {result['status']}).",
+        f"{name} {'would' if is_estimate else 'may'} keep {result['length_bits']:,} of its "
+        f"{raw_bits(result):,} raw bits ({method}, {result['status']}).",
         style="bold",
     )
+    if is_estimate and result["length_bits"]:
+        how = "the counts hold" if result["block"] is None else "`qkdpost finalize` reports"
+        out.print(f"Make no key of it until {how} the real leak.")
     leak = "estimated leak" if counts.get("leak_estimated") else "leak"
     notes = ""
     if "leak_efficiency" in result:
@@ -133,8 +138,8 @@ def print_one(result: Result) -> None:
     out.print(table)
     for text in _notes(result):
         out.print(f"\n{text}", style="yellow")
-    if more := hint(result):
-        out.print(f"\n{more}")
+    if more := hints(result):
+        out.print("", *more, sep="\n")
 
 
 def _others(result: Result) -> list[str]:

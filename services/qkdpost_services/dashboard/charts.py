@@ -25,7 +25,7 @@ class Quantity:
 
 KEY_RATE = Quantity("Key rate (bit/s)", lambda s: s.key_rate_hz, lambda value: scaled(value, ""))
 KEY_SHARE = Quantity("Key per raw bit", lambda s: s.key_share, lambda value: f"{100 * value:.3g}%")
-ERROR_RATE = Quantity("Error rate", lambda s: s.error_rate, KEY_SHARE.write)
+ERROR_RATE = Quantity("QBER", lambda s: s.error_rate, KEY_SHARE.write)
 LOSS = Quantity("Total loss (dB)", lambda s: s.loss_db, lambda value: f"{value:.3g}")
 
 
@@ -129,7 +129,7 @@ def series(quantity: Quantity, stretches: Sequence[Stretch], axis: Axis) -> Html
 
 def legend() -> Html:
     """Shape tells a point's kind, and colour only repeats it."""
-    kinds = {"final": "final", "forecast": "forecast", "keyless": "no key"}
+    kinds = {"final": "final", "provisional": "provisional", "keyless": "no key"}
     return tag(
         "span.legend",
         (tag("span", tag("svg", _mark(kind, 50, 50)), text) for kind, text in kinds.items()),
@@ -154,7 +154,7 @@ def _grid(levels: list[tuple[float, str]], axis: Axis) -> Iterator[Html]:
 
 
 def _point(x: float, y: float, stretch: Stretch, value: str) -> Html:
-    kind = "keyless" if stretch.keyless else "forecast" if stretch.provisional else "final"
+    kind = "keyless" if stretch.keyless else "provisional" if stretch.provisional else "final"
     if stretch.first == stretch.last:
         hint = f"block {stretch.last:,}: {value}"
     else:

@@ -58,7 +58,7 @@ class _Service(Collector):
         )
         yield _gauges(
             "key_bits",
-            "Sum of the lengths of blocks with this status. Provisional ones are forecasts.",
+            "Sum of the lengths of blocks with this status. Provisional ones assume a leak.",
             "status",
             {name: status[f"{name}_bits"] for name in ("final", "provisional")},
         )
@@ -69,7 +69,9 @@ class _Service(Collector):
         block = status["open_block"] or {"fill": 0, "length_bits": 0}
         yield _gauge("open_block_fill_ratio", "How full the open block is.", block["fill"])
         yield _gauge(
-            "open_block_key_bits", "Its forecast length, were it closed now.", block["length_bits"]
+            "open_block_key_bits",
+            "Its provisional length, were it closed now.",
+            block["length_bits"],
         )
         if status["last_block"]:
             yield from _last_block(status["last_block"])
@@ -93,7 +95,7 @@ def _last_block(block: Block) -> Iterator[Metric]:
     if (rate := block["key_rate_hz"]) is not None:
         yield _gauge("last_block_key_rate_hertz", "Its key bits a second of the link.", rate)
     if (rate := block["error_rate"]) is not None:
-        yield _gauge("last_block_error_ratio", "Its error rate.", rate)
+        yield _gauge("last_block_error_ratio", "Its QBER.", rate)
     yield _gauges(
         "last_block_method_key_bits",
         "Its length by each method.",

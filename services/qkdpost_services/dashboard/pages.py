@@ -51,7 +51,7 @@ def one_block(status: StatusMap, silent_s: float, history: History, block: int) 
     ]
     first = max(1, min(block - POINTS // 2, status["blocks"] - POINTS + 1))
     around = history.losses(first, max(block, min(first + POINTS - 1, status["blocks"])), POINTS)
-    heading = tag("h2", f"Block {block:,} ({readings.standing(result)})")
+    heading = tag("h2", f"Block {block:,} ({result['status']})")
     return _page(
         status,
         silent_s,
@@ -99,17 +99,17 @@ def _tiles(status: StatusMap, closed_ago: float) -> Iterator[Html]:
         # With no records there is no rate, whatever the last block gave.
         kind = "old" if status["idle_s"] > readings.IDLE_SECONDS else "plain"
         yield _key_tile(last, age, kind)
-        yield tile("Error rate", percent(last["error_rate"]), note(so_far), kind=kind)
+        yield tile("QBER", percent(last["error_rate"]), note(so_far), kind=kind)
     else:
         yield tile(
             "Key rate" if _is_timed(status) else "Key per raw bit", "–", note("no block yet")
         )
-        yield tile("Error rate", "–", note(so_far))
+        yield tile("QBER", "–", note(so_far))
     total = note(f"{status['records']:,} in all")
     yield tile("Detections", scaled(status["records_per_s"], "/s"), total)
-    final, forecast = panels.key_tiles(status)
+    final, provisional = panels.key_tiles(status)
     yield final
-    yield from _site_tiles(status["site"]) if "site" in status else [forecast]
+    yield from _site_tiles(status["site"]) if "site" in status else [provisional]
     yield _open_tile(status["open_block"])
 
 
@@ -126,11 +126,11 @@ def _is_timed(status: StatusMap) -> bool:
 
 
 def _key_tile(block: Block, age: str, kind: str) -> Html:
-    forecast = ", forecast" if block["status"] == "provisional" else ""
+    provisional = ", provisional" if block["status"] == "provisional" else ""
     if (rate := block["key_rate_hz"]) is not None:
-        return tile(f"Key rate{forecast}", scaled(rate, "bit/s"), note(age), kind=kind)
+        return tile(f"Key rate{provisional}", scaled(rate, "bit/s"), note(age), kind=kind)
     share = percent(block["length_bits"] / max(raw_bits(block), 1), 1)
-    return tile(f"Key per raw bit{forecast}", share, note(age), kind=kind)
+    return tile(f"Key per raw bit{provisional}", share, note(age), kind=kind)
 
 
 def _open_tile(block: Block | None) -> Html:
@@ -142,7 +142,7 @@ def _open_tile(block: Block | None) -> Html:
         "Open block",
         f"{readings.percent_full(block['fill'])} full",
         charts.bar(block["fill"], "chosen"),
-        note(tag("span", f"forecast so far: {length}", title=block.get("reason"))),
+        note(tag("span", f"provisional: {length}", title=block.get("reason"))),
         kind="open",
     )
 
@@ -177,7 +177,7 @@ def _recent(history: History, last: int) -> Html:
         damage = note(f"The ledger is damaged: {history.damage_in(sorted(history.damaged)).what}.")
     if not rows:
         return panel("recent", "Recent blocks", None, damage or note("No block has closed yet."))
-    blocks = table("blocks", ["block", "closed", "errors", "key bits", "status"], rows)
+    blocks = table("blocks", ["block", "closed", "QBER", "key bits", "status"], rows)
     return panel("recent", "Recent blocks", "choose one to open it", damage, blocks)
 
 

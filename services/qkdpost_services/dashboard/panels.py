@@ -6,7 +6,7 @@ from typing import cast
 
 from qkdpost import Result, figures
 from qkdpost.breakdown import break_down
-from qkdpost.results import hint, raw_bits
+from qkdpost.results import hints, raw_bits
 from qkdpost_services.dashboard import charts, readings
 from qkdpost_services.dashboard.markup import Content, Html, join, row, table, tag
 from qkdpost_services.dashboard.readings import Block, Notice, StatusMap, clock, percent, scaled
@@ -50,16 +50,10 @@ def banner(notices: Iterable[Notice]) -> Html:
 
 
 def key_tiles(totals: StatusMap) -> list[Html]:
-    """Final and forecast lengths, which are never added together."""
-    final = totals["final_blocks"]
-    waiting = totals["blocks"] - final - totals["discarded_blocks"]
+    """Final and provisional lengths, which are never added together."""
     return [
-        tile("Final key", scaled(totals["final_bits"], "bit"), note(f"in {count(final, 'block')}")),
-        tile(
-            "Forecast key",
-            scaled(totals["provisional_bits"], "bit"),
-            note(f"in {count(waiting, 'provisional block')}"),
-        ),
+        tile("Final key", scaled(totals["final_bits"], "bit"), note("leak reported")),
+        tile("Provisional key", scaled(totals["provisional_bits"], "bit"), note("leak estimated")),
     ]
 
 
@@ -95,7 +89,7 @@ def loss(stretches: Sequence[Stretch]) -> Html | None:
 
 
 def block_panels(block: Block | None) -> Iterator[Html]:
-    about = f"{readings.block_name(block)}, {readings.standing(block)}" if block else None
+    about = f"{readings.block_name(block)}, {block['status']}" if block else None
     for kind, title, draw in (
         ("breakdown", "Where the raw bits went", _breakdown),
         ("methods", "Length by each method", _methods),
@@ -109,7 +103,7 @@ def _breakdown(block: Block) -> Iterator[Html]:
     parts, raw = asdict(break_down(cast(Result, block))), raw_bits(block)
     labels, leak = dict(_PARTS), block["counts"]["leak_bits"]
     if block["status"] == "provisional":
-        labels |= {"leak": "leak, estimated", "key": "key, forecast"}
+        labels |= {"leak": "leak, estimated", "key": "key, provisional"}
     if not parts["withheld"]:
         del labels["withheld"]
     # A waterfall: each part is taken from the right end of what the ones above have left.
@@ -142,8 +136,7 @@ def _methods(block: Block) -> Iterator[Html]:
     yield table("bars", ["method", "", "bits", "phase error"], rows)
     covered = all(entry["covered"] for entry in methods.values())
     yield note("◂ sets the length.", None if covered else " * is above both joint and renyi.")
-    if more := hint(block):
-        yield note(more)
+    yield from map(note, hints(block))
 
 
 def _gains(block: Block) -> Iterator[Html]:
@@ -158,7 +151,7 @@ def _gains(block: Block) -> Iterator[Html]:
         )
         for entry in gains
     ]
-    yield table("bars", ["intensity", "", "gain", "test errors"], rows)
+    yield table("bars", ["intensity", "", "gain", "test QBER"], rows)
     yield note("Detections per pulse sent. They should fall from each row to the next.")
 
 
@@ -198,7 +191,7 @@ def outcome(block: Block) -> str:
     """A block's status in a word, with a sign if it needs a look."""
     if not block["length_bits"]:
         return "✕ discarded" if block["status"] == "discarded" else "✕ no key"
-    word = readings.standing(block)
+    word = block["status"]
     return f"! {word}" if block["warnings"] or readings.block_notices(block) else word
 
 

@@ -39,11 +39,6 @@ def block_name(block: Block) -> str:
     return f"block {block['block']:,}" if block["block"] else "the open block"
 
 
-def standing(block: Block) -> str:
-    """Its status, in the word that says what its length is worth."""
-    return "forecast" if block["status"] == "provisional" else str(block["status"])
-
-
 def stream_of(status: StatusMap) -> str | None:
     """The stream being counted, or after a restart the one that was."""
     known = status, status["open_block"], status["last_block"]
@@ -121,7 +116,10 @@ def notices(status: StatusMap, silent_s: float = 0) -> list[Notice]:
     if not last:
         fill = open_block["fill"] if open_block else 0
         return [Notice("good", "Counting", f"The first block is {percent_full(fill)} full.")]
-    detail = f"Block {last['block']:,} has a {standing(last)} key of {last['length_bits']:,} bits."
+    length = f"{last['status']} length of {last['length_bits']:,} bits"
+    detail = f"Block {last['block']:,} has a {length}."
+    if last["status"] == "provisional":
+        return [Notice("good", "Counting", f"{detail} It is final once its leak is reported.")]
     return [Notice("good", "Making key", detail)]
 
 

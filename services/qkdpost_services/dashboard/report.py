@@ -39,6 +39,7 @@ def render(history: History, totals: Totals, stretches: Sequence[Stretch]) -> Ht
 
 def _content(history: History, totals: Totals, stretches: Sequence[Stretch]) -> Iterator[Html]:
     keyless = sum(stretch.keyless for stretch in stretches) - totals.discarded_blocks
+    with_key = totals.blocks - totals.discarded_blocks - keyless - len(history.damaged)
     notices = list(_notices(stretches, keyless))
     if history.damaged:
         damage = history.damage_in(sorted(history.damaged))
@@ -48,7 +49,7 @@ def _content(history: History, totals: Totals, stretches: Sequence[Stretch]) -> 
         "div.tiles",
         panels.key_tiles(totals.to_status()),
         tile("Raw key", scaled(totals.raw_bits, "bit"), note("in all blocks")),
-        tile("Blocks", f"{totals.blocks:,}", note(f"{totals.discarded_blocks:,} discarded")),
+        tile("Blocks with a key", f"{with_key:,}", note(f"of {totals.blocks:,}")),
     )
     about = "by block number and time stored"
     if (size := stretches[0].last) > 1:
@@ -79,10 +80,11 @@ def _notices(stretches: Sequence[Stretch], keyless: int) -> Iterator[Notice]:
 def _totals(history: History, totals: Totals) -> dict[str, str | None]:
     return {
         "final key": f"{totals.final_bits:,} bits",
-        "forecast key": f"{totals.provisional_bits:,} bits, until the leak is reported",
+        "provisional key": f"{totals.provisional_bits:,} bits, until the leak is reported",
         "raw key": f"{totals.raw_bits:,} bits",
         "eps_sec": f"{float(totals.eps_sec):.6g}, summed over all blocks",
         "eps_cor": f"{float(totals.eps_cor):.6g}, summed over all blocks",
+        "discarded": count(totals.discarded_blocks, "block"),
         "first block": clock(history.closed_at(1)),
         "last block": clock(history.closed_at(totals.blocks)),
     }
@@ -93,7 +95,7 @@ def _folded(result: Result, history: History, *, unfolded: bool) -> Html:
     summary = tag(
         "summary",
         tag("strong", f"Block {block:,}"),
-        tag("span", f"{percent(result['error_rate'])} errors"),
+        tag("span", f"QBER {percent(result['error_rate'])}"),
         tag("span", f"{result['length_bits']:,} bits"),
         tag("span", panels.outcome(result)),
     )

@@ -51,7 +51,7 @@ def _facts(status: StatusMap) -> dict[str, str]:
         f"{status['bad_messages']:,} refused, {status['repeated_batches']:,} repeated",
         "blocks": f"{status['blocks']:,}, of which {status['final_blocks']:,} final and "
         f"{status['discarded_blocks']:,} discarded",
-        "key": f"{status['final_bits']:,} bits final, {status['provisional_bits']:,} forecast; "
+        "key": f"{status['final_bits']:,} bits final, {status['provisional_bits']:,} provisional; "
         f"total eps_sec {status['eps_sec_total']:.3g}",
         "last block": _last_block(last) if last else "none yet",
         "open block": _open_block(open_block) if open_block else "none",
@@ -62,13 +62,13 @@ def _last_block(block: Block) -> str:
     rate = "" if block["key_rate_hz"] is None else f", {scaled(block['key_rate_hz'], 'bit/s')}"
     return (
         f"{block['length_bits']:,} of {raw_bits(block):,} raw bits "
-        f"({readings.standing(block)}){rate}, {percent(block['error_rate'])} errors"
+        f"({block['status']}){rate}, QBER {percent(block['error_rate'])}"
     )
 
 
 def _open_block(block: Block) -> str:
     full = readings.percent_full(block["fill"])
-    return f"{full} full; closed now, a forecast of {block['length_bits']:,} bits"
+    return f"{full} full; if closed now, a provisional {block['length_bits']:,} bits"
 
 
 def _methods(block: Block) -> Table:
@@ -81,7 +81,7 @@ def _methods(block: Block) -> Table:
 
 
 def _gains(block: Block) -> Table:
-    table = _table("intensity", "μ", "gain", "test errors")
+    table = _table("intensity", "μ", "gain", "test QBER")
     for name, mu, gain, error_rate in readings.gains(block):
         table.add_row(_printable(name), f"{mu:g}", f"{gain:.2e}", percent(error_rate))
     return table

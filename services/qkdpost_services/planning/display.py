@@ -144,7 +144,7 @@ def _cells(plan: Plan, problem: Problem, names: tuple[str, ...] | None) -> dict[
         "key basis probability": _numbers([alice] if alice == bob else [alice, bob]),
         "extinction ratio": _extinction(hardware),
         "Bob's splitter (key:test)": _splitter(hardware),
-        "error rate": f"{plan.error_rate:.2%}",
+        "QBER": f"{plan.error_rate:.2%}",
         **({"blocks per pass": f"{plan.blocks:,}"} if is_pass else {}),
         f"key bits per {'pass' if is_pass else 'block'}": f"{plan.length_bits:,}",
         "key bits per pulse": f"{plan.rate:.3e}",

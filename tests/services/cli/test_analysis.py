@@ -125,3 +125,13 @@ def test_an_export_takes_one_stream(qkdpost_cli, tmp_path):
     log = write(tmp_path / "run.qkdlog", batch("a", 0, [1, 2]), batch("b", 0, [1]))
     assert "['a', 'b']" in qkdpost_cli("export", log, code=2).stderr
     assert qkdpost_cli("export", log, "--stream", "b").stdout.splitlines()[1:] == ["1,0,X,X,"]
+
+
+def test_only_a_final_length_may_be_kept_and_best_of_four_explains_itself(log, qkdpost_cli):
+    assert "to choose after seeing" in qkdpost_cli("replay", log, *THIRDS, "--ledger", "l").stdout
+    closed = qkdpost_cli("close", "--ledger", "l").stdout
+    assert "provisional" in closed
+    assert "may keep" not in closed
+    final = qkdpost_cli("finalize", "--ledger", "l", "--block", 1, "--leak-bits", 9000).stdout
+    assert "may keep" in final
+    assert "Make no key" not in final

@@ -45,7 +45,7 @@ def test_a_written_config_gives_the_promised_rate_when_simulated(options):
 
 def test_serve_takes_a_written_config_as_it_is(tmp_path):
     done = run("optimize", "--channel", "paper-100km", "--kappa", "1e-15", "--out", "best.toml")
-    assert "it will forecast" in done.stderr
+    assert "its provisional length will be" in done.stderr
     with RunningService(tmp_path / "best.toml") as service:
         assert service.status()["records"] == 0
 

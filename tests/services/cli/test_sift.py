@@ -66,7 +66,7 @@ def test_from_simulated_files_to_a_blocks_raw_key(tmp_path, config_path):
     sift = "sift", "bob.ptu", "--pattern", "alice.npy", *config, *KEYS, "--out"
     assert "counted twice" in run(*sift, "run.csv", code=2).stderr
     done = run(*sift, "run.qkdlog")
-    assert "chance does that well less than once in 1e" in done.stderr
+    assert "chance of a false lock is below 1e-" in done.stderr
     assert f"Of {sum(held['clicks'].values()):,} clicks" in done.stdout
     replayed = run("replay", "run.qkdlog", *config, "--flush", "--ledger", "ledger", "--json")
     (block,) = json_lines(replayed.stdout)

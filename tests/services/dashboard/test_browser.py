@@ -99,15 +99,15 @@ def test_markup_in_users_text_stays_text_and_nothing_comes_from_outside(page, wa
     assert all(url.startswith(watched.url) for url in asked)
 
 
-def test_the_overview_tells_forecasts_from_final_lengths(page, watched):
+def test_the_overview_tells_provisional_from_final_lengths(page, watched):
     open_page(page, watched)
     ledger, rows = watched.book.ledger, page.locator(".recent tbody tr")
-    expect(rows.nth(0)).to_contain_text(f"{ledger.block(12)['length_bits']:,}! forecast")
+    expect(rows.nth(0)).to_contain_text(f"{ledger.block(12)['length_bits']:,}! provisional")
     expect(rows.nth(1)).to_contain_text(f"{ledger.block(11)['length_bits']:,}! final")
     expect(page.locator(".chart circle.final")).to_have_count(2)
-    expect(page.locator(".chart circle.forecast")).to_have_count(22)
+    expect(page.locator(".chart circle.provisional")).to_have_count(22)
     now = watched.status.to_map()["open_block"]["length_bits"]
-    expect(page.locator(".tile.open")).to_contain_text(f"73% fullforecast so far: {now:,} bits")
+    expect(page.locator(".tile.open")).to_contain_text(f"73% fullprovisional: {now:,} bits")
 
 
 def test_a_block_opens_to_show_where_its_bits_went_and_its_exact_pulses(page, watched):
@@ -131,7 +131,7 @@ def test_refreshing_keeps_what_the_reader_is_typing(page, watched):
     watched.beat(stream="another")
     expect(page.locator(".stream")).to_have_text("another")
     page.keyboard.press("Enter")
-    expect(page.locator("nav h2")).to_have_text("Block 3 (forecast)")
+    expect(page.locator("nav h2")).to_have_text("Block 3 (provisional)")
 
 
 def test_a_wall_screen_shows_everything_and_a_phone_scrolls_only_down(page, watched):
@@ -198,7 +198,10 @@ def test_an_open_page_follows_a_real_service_through_its_troubles(page, config_p
                 return control.close_block()
 
         length, deadline = close_block()["length_bits"], time.monotonic() + PATIENCE
-        while f"Making key Block 1 has a forecast key of {length:,} bits" not in state.inner_text():
+        while (
+            f"Counting Block 1 has a provisional length of {length:,} bits"
+            not in state.inner_text()
+        ):
             assert time.monotonic() < deadline
             send(1)  # or a slow machine would see only that records have stopped
         expect(page.locator(".stream")).to_have_text(HOSTILE)

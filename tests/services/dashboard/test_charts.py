@@ -34,10 +34,10 @@ def test_a_point_lies_at_the_label_of_its_value_and_its_time():
     assert place(point, "cx") == place(labels[charts.clock(NOON - 30, "%H:%M:%S")], "x")
 
 
-def test_shapes_tell_final_from_forecast_from_no_key():
+def test_shapes_tell_final_from_provisional_from_no_key():
     chart = draw([block(1, NOON, 5), block(2, NOON, 5, 1), block(3, NOON, 0, 1)], NOON)
     marks = [(mark.tag, mark.get("class")) for mark in chart.iterfind(".//*[title]")]
-    assert marks == [("circle", "final"), ("circle", "forecast"), ("path", "keyless")]
+    assert marks == [("circle", "final"), ("circle", "provisional"), ("path", "keyless")]
 
 
 def test_no_line_is_drawn_across_a_pause():

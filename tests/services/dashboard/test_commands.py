@@ -51,7 +51,7 @@ def test_status_asks_a_running_service(qkdpost_cli, config_path, tmp_path):
         asking = "status", "--control", service.options["control"]
         text, as_json = qkdpost_cli(*asking).stdout, qkdpost_cli(*asking, "--json").stdout
     assert "[bold]rig[/]" in text
-    assert f"0 bits final, {length:,} forecast" in text
+    assert f"0 bits final, {length:,} provisional" in text
     assert json.loads(as_json)["last_block"]["length_bits"] == length > 0
 
 
@@ -77,17 +77,18 @@ def test_status_shows_the_dashboards_state_and_obeys_no_control_character(rig, c
 
 def test_the_report_has_exact_totals_and_names_the_trouble(rig):
     rig.close_block()
-    final, forecast = rig.finalize(1), rig.close_block()
+    final, provisional = rig.finalize(1), rig.close_block()
     rig.close_block(swap=True)
     rig.simulator.attack = InterceptResend()
     rig.close_block(), rig.close_block()
     rig.book.ledger.discard(5, "unwanted")
     page = render(rig)
     assert f"final key</dt><dd><bdi>{final['length_bits']:,} bits" in page
-    assert f"forecast key</dt><dd><bdi>{forecast['length_bits']:,} bits" in page
+    assert f"provisional key</dt><dd><bdi>{provisional['length_bits']:,} bits" in page
     for words in (
         "In 1 block the detections do not fit what",
         "2 blocks gave no key",
+        'Blocks with a key</h2><p class="value">2<',
         "5e-10, summed",
     ):
         assert words in page

@@ -21,6 +21,8 @@ def test_the_state_goes_from_waiting_to_counting_to_making_key(rig):
     rig.count(1000)
     assert titles(rig, idle_s=0) == ["Counting"]  # a young block's lack of key is no alarm
     rig.close_block()
+    assert titles(rig, idle_s=4, uptime_s=99) == ["Counting"]  # no key is final yet
+    rig.finalize(1)
     assert titles(rig, idle_s=4, uptime_s=99) == ["Making key"]
     assert titles(rig, idle_s=6, uptime_s=99) == ["Records have stopped"]
     assert titles(rig, silent_s=6, idle_s=6, uptime_s=99) == ["The service is gone"]

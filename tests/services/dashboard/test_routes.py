@@ -62,7 +62,7 @@ def test_a_drawn_page_is_not_kept_while_heartbeats_are_missing(rig, monkeypatch)
     assert routes.answer("/healthz").status == 503
 
 
-def test_metrics_keep_final_and_forecast_bits_apart(rig):
+def test_metrics_keep_final_and_provisional_bits_apart(rig):
     rig.close_block(), rig.close_block()
     first, last = rig.finalize(1), rig.close_block()
     rig.book.ledger.discard(2, "verification failed")
@@ -173,7 +173,7 @@ def test_without_a_pulse_rate_the_key_is_shown_per_raw_bit(tmp_path):
         assert "last_block_key_rate_hertz" not in metrics(rig)
     assert "bit/s" not in page
     share = block["length_bits"] / sum(block["counts"]["key"]["detections"])
-    assert f'Key per raw bit, forecast</h2><p class="value">{share:.1%}<' in page
+    assert f'Key per raw bit, provisional</h2><p class="value">{share:.1%}<' in page
 
 
 @pytest.mark.parametrize("k", [2, 4, 16])

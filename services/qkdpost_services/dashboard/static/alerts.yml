@@ -40,7 +40,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }}: the error rate is {{ $value | humanizePercentage }}"
+          summary: "{{ $labels.instance }}: the QBER is {{ $value | humanizePercentage }}"
 
       - alert: QkdpostLengthNotCovered
         expr: qkdpost_last_block_covered == 0

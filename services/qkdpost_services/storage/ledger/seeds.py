@@ -35,7 +35,7 @@ class SeedRegister(LedgerReader):
         result = self.block(block)
         if result["status"] == "provisional":
             raise InputError(
-                f"block {block} is provisional: its length is a forecast. "
+                f"block {block} is provisional: its leak is only an estimate. "
                 "Report error correction's leak with `qkdpost finalize` first."
             )
         if "misfit" in result and result["status"] == "final":
