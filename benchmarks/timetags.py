@@ -3,6 +3,7 @@
 import tempfile
 import tracemalloc
 from collections import deque
+from collections.abc import Callable
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -14,6 +15,9 @@ import tttrlib
 from harness import Row, best_seconds
 from qkdpost import Config
 from qkdpost.sifting import Pattern, Sifter
+from qkdpost.sifting.matching import Matcher
+from qkdpost.sifting.offset import Match
+from qkdpost.sifting.tracker import Tracker
 from qkdpost.timetags import open_tags, summarize
 from qkdpost_simulators import LinkSimulator
 from qkdpost_simulators.tags import Bench, TagSimulator, write_recording
@@ -21,7 +25,6 @@ from qkdpost_simulators.tags.files import ptu_header
 from qkdpost_simulators.tags.settings import usual_sift_settings
 
 CLICKS = 4_000_000
-TARGET_MILLIONS = 20
 LINK = {
     "intensities": [0.4, 0.15, 0.0002],
     "probabilities": [0.3, 0.45, 0.25],
@@ -72,6 +75,25 @@ def _sift(folder: Path, config: Config, batches: int | None = None) -> None:
         deque(islice(Sifter(tags, pattern, config), batches), maxlen=0)
 
 
+def _offset(folder: Path, config: Config) -> Match:
+    """What Alice answers to Bob's probe."""
+    with open_tags(folder / "bob.ptu") as tags, Pattern(folder / "alice", config.link) as pattern:
+        tracker = Tracker(tags, config, None, repeats=False, tell=lambda sentence: None)
+        lock = tracker.lock(Matcher(pattern, config.link, "bob.ptu").match)
+    assert lock is not None
+    return lock.match
+
+
+def _detect(folder: Path, config: Config, answer: Match) -> None:
+    """Bob's half: from his tags to his detections, with the offset as Alice would tell it."""
+    with open_tags(folder / "bob.ptu") as tags:
+        tracker = Tracker(tags, config, None, repeats=False, tell=lambda sentence: None)
+        lock = tracker.lock(lambda probe: answer)
+        assert lock is not None
+        deque(tracker.follow(lock), maxlen=0)
+    assert tracker.ended
+
+
 def _record(folder: Path, distance_km: int, detections: int, **sift: object) -> Config:
     """At 1 GHz, with 10 ppm of drift and four different delays."""
     config = Config(
@@ -85,15 +107,14 @@ def _record(folder: Path, distance_km: int, detections: int, **sift: object) -> 
     return config
 
 
-def _sifting(work: str, folder: Path, config: Config) -> Row:
+def _sifting(work: str, folder: Path, job: Callable[[], None], target: float) -> Row:
     """Finding the lock counts towards the time."""
     with open_tags(folder / "bob.ptu") as reader:
         held = summarize(reader)
     millions = (sum(held["clicks"].values()) + held["sync"]) / 1e6
-    jobs = partial(_sift, folder, config), partial(_decode, folder / "bob.ptu")
-    rate, alone = (millions / took for took in best_seconds(*jobs, rounds=7))
-    # The target is a speed, not a share of the baseline.
-    return Row(work, rate, "M tags/s", "decoding alone", alone, TARGET_MILLIONS / alone)
+    baseline = partial(_decode_with_ptufile, folder / "bob.ptu")
+    rate, alone = (millions / took for took in best_seconds(job, baseline, rounds=7))
+    return Row(work, rate, "M tags/s", "ptufile, only decoding", alone, target)
 
 
 def _peak_megabytes(folder: Path, config: Config, batches: int | None) -> float:
@@ -109,12 +130,17 @@ def measure() -> list[Row]:
         folder = Path(name)
         rows = [_decoding(folder, mode, clicks) for mode in ("T2", "T3") for clicks in (64, 4)]
         # The pattern has 58 bytes for each click at 0 km, and 168 at 25 km.
-        for work, distance_km, detections, sift in (
-            ("25 km", 25, 3_000_000, {}),
-            ("0 km, sync channel", 0, 6_000_000, {"sync_channel": "sync", "pulses_per_sync": 1000}),
-            ("0 km", 0, 6_000_000, {}),
+        config = _record(folder, 25, 3_000_000)
+        both_halves = partial(_sift, folder, config)
+        bobs_half = partial(_detect, folder, config, _offset(folder, config))
+        rows.append(_sifting("decode and sift, 25 km", folder, both_halves, 0.13))
+        rows.append(_sifting("Bob's half alone, 25 km", folder, bobs_half, 0.2))
+        for work, sift in (
+            ("0 km, sync channel", {"sync_channel": "sync", "pulses_per_sync": 1000}),
+            ("0 km", {}),
         ):
-            config = _record(folder, distance_km, detections, **sift)
-            rows.append(_sifting(f"decode and sift, {work}", folder, config))
+            config = _record(folder, 0, 6_000_000, **sift)
+            both_halves = partial(_sift, folder, config)
+            rows.append(_sifting(f"decode and sift, {work}", folder, both_halves, 0.13))
         whole, part = (_peak_megabytes(folder, config, batches) for batches in (None, 16))
     return [*rows, Row("sift, peak of arrays", whole, "MB", "a fifth of the tags", part, None, 1.2)]

@@ -134,15 +134,20 @@ class Clicks(Queue):
         below = min(roles) - 1
         table = np.full(max(roles) - below + 2, _IGNORED, np.int32)
         table[[channel - below for channel in roles]] = list(roles.values())
-        for tags in chunks:
+        first = self._settings.detectors[0].channel
+        in_a_row = all(role == channel - first for channel, role in roles.items())
+        for tags in filter(len, chunks):
             channels, tested = tags.channels, None
+            if in_a_row and first <= channels.min() and channels.max() <= max(roles):
+                yield Tags(tags.times, channels - first)  # the quick, usual case
+                continue
             if self._source.tally["self_tests"]:
                 tested = channels >= SELF_TEST
                 channels = channels - tested * np.int32(SELF_TEST)
             found = table.take(np.subtract(channels, below, dtype=np.intp), mode="clip")
             if tested is not None:
                 found[tested & (found >= 0)] += MAX_DETECTORS
-            if tags.channels.min(initial=0) <= SYNC:
+            if tags.channels.min() <= SYNC:
                 special = tags.channels <= (SYNC if sync == "sync" else LOST)
                 found ^= (found ^ tags.channels) * special
             used = found != _IGNORED
@@ -158,13 +163,17 @@ class Clicks(Queue):
 
     def _without_delays(self, chunks: Iterable[Tags]) -> Iterable[Tags]:
         delays = np.array([each.delay_ps for each in self._settings.detectors], np.int64)
-        # A LOST tag goes back as far as any click: none after it may pass for a whole pulse.
-        table = np.concatenate([[delays.max()], np.resize(delays, MAX_DETECTORS), delays])
+        table = np.concatenate([np.resize(delays, MAX_DETECTORS), delays])
         if not (spread := int(np.ptp(delays))):
             return chunks
-        shifted = (
-            Tags(tags.times - table.take(tags.channels + 1, mode="clip"), tags.channels)
-            for tags in filter(len, chunks)
-        )
-        flagged = ((tags, bool((tags.times[1:] >= tags.times[:-1]).all())) for tags in shifted)
-        return in_order(flagged, spread, self._source)
+        shifted = ((_earlier(tags, table), False) for tags in filter(len, chunks))
+        return in_order(shifted, spread, self._source)
+
+
+def _earlier(tags: Tags, delays: Times) -> Tags:
+    """A LOST tag goes back as far as any click: none after it may pass for a whole pulse."""
+    channels = tags.channels
+    if channels.min() < 0:
+        channels = np.where(channels < 0, delays.argmax(), channels)
+    shifts = delays.take(channels, mode="wrap")
+    return Tags(np.subtract(tags.times, shifts, out=shifts), tags.channels)

@@ -118,7 +118,8 @@ def mean_phase(periods: Periods) -> tuple[float, float]:
 def before_silence(times: Times, clock: Clock) -> int:
     """How many clicks come before a silence so long that pulses could be miscounted over it."""
     longest = int(_LONGEST_SILENCE * clock.spacing_ps)
-    if np.diff(times[::32], append=times[-1:]).max(initial=0) <= longest:  # the quick, usual case
+    samples = np.concatenate([times[::32], times[-1:]])
+    if (samples[1:] - samples[:-1]).max(initial=0) <= longest:  # the quick, usual case
         return len(times)
     silent = times[1:] - times[:-1] > longest
     return int(silent.argmax()) + 1 if silent.any() else len(times)
@@ -135,7 +136,8 @@ def read_clock(times: Times, clock: Clock, gate_ps: float) -> Reading | None:
     offsets = periods.astype(np.float32)
 
     phases, power = _group_phases(offsets[:, :: clock.stride], harmonic=1)
-    steps = phases - np.append(0, phases[:-1])
+    steps = phases.copy()
+    steps[1:] -= phases[:-1]
     steps -= np.rint(steps)
     if (lost := (power < _LEAST_GROUP_POWER) | (np.abs(steps) > _LARGEST_STEP)).any():
         return read_clock(times[: lost.argmax() * clock.group], clock, gate_ps)
@@ -171,7 +173,10 @@ def _subtract_line(offsets: Offsets, phases: Periods) -> None:
     """The phase at a click is its group's, along the slope between the groups on either side."""
     size = offsets.shape[1]
     levers = (np.arange(size, dtype=np.float32) - (size - 1) / 2) / size
-    line = np.gradient(phases).astype(np.float32).repeat(size).reshape(offsets.shape)
+    slopes = np.empty(len(phases), np.float32)
+    slopes[1:-1] = (phases[2:] - phases[:-2]) / 2
+    slopes[0], slopes[-1] = phases[1] - phases[0], phases[-1] - phases[-2]
+    line = slopes.repeat(size).reshape(offsets.shape)
     line *= levers
     offsets -= line
     offsets -= phases.astype(np.float32).repeat(size).reshape(offsets.shape)

@@ -89,7 +89,8 @@ class DeadTime:
         part = 1 if self._seen < _ALL_CLICKS else _SAMPLED
         clicks, count = frame.clicks[: -(-len(frame.clicks) // part)], len(self._own)
         for detector, own in enumerate(self._own):
-            gaps = np.diff(clicks.times.compress(clicks.channels == detector))
+            times = clicks.times.take((clicks.channels == detector).nonzero()[0], mode="wrap")
+            gaps = times[1:] - times[:-1]
             own += np.bincount(_bins(gaps.astype(np.float32)), minlength=_BINS)
             if len(gaps) and detector in self._alive_ps:
                 self._alive_ps[detector] = min(self._alive_ps[detector], int(gaps.min()))
@@ -98,7 +99,8 @@ class DeadTime:
         cells += frame.detectors[:end]
         # A pulse counts once, and what the config already holds off says nothing against it.
         cells[frame.later[frame.later < end]] = self._pairs.size
-        np.putmask(cells, frame.rests_ps[:end] < self._stated_ps, self._pairs.size)
+        if self._stated_ps:
+            np.putmask(cells, frame.rests_ps[:end] < self._stated_ps, self._pairs.size)
         found = np.bincount(cells, minlength=self._pairs.size + 1)
         self._pairs += found[:-1].reshape(self._pairs.shape)
 
@@ -153,32 +155,36 @@ class DeadTime:
 
 
 def _bins(times_ps: NDArray[np.float32]) -> NDArray[np.int32]:
-    bins: NDArray[np.int32] = (np.maximum(times_ps, 1).view(np.int32) >> _SHIFT) - _FIRST_BIN
+    bins: NDArray[np.int32] = (times_ps.clip(1, np.inf).view(np.int32) >> _SHIFT) - _FIRST_BIN
     return bins
 
 
 def _lack_of_pairs(pairs: Table) -> Table:
     """By first bin and width: the evidence, in nats, that a detector follows itself too rarely."""
-    same = np.einsum("bdd->bd", pairs)
-    after_own, its_clicks = pairs.sum(axis=2), pairs.sum(axis=1)
-    after_others = after_own.sum(axis=1, keepdims=True) - after_own
-    sums = np.cumsum([same, after_own, its_clicks - same, after_others], axis=1)
-    sums = np.pad(sums, ((0, 0), (1, 0), (0, 0)))
-    starts = np.flatnonzero(after_own.any(axis=1))
+    pairs = pairs.transpose(1, 2, 0).copy()  # numpy is quick along a long last axis
+    same = np.einsum("ddb->db", pairs)
+    after_own, its_clicks = pairs.sum(axis=1), pairs.sum(axis=0)
+    after_others = after_own.sum(axis=0) - after_own
+    sums = np.zeros((4, len(pairs), 1 + _BINS))
+    np.cumsum([same, after_own, its_clicks - same, after_others], axis=2, out=sums[..., 1:])
+    starts = np.flatnonzero(after_own.any(axis=0))
     starts = np.arange(max(0, starts.min(initial=_BINS) - _WIDTHS[-1]), starts.max(initial=0) + 1)
-    ends = np.minimum(starts[:, None] + _WIDTHS, _BINS)
-    a, own, b, others = sums[:, ends] - sums[:, starts, None]
-    evidence = _fit(a, own) + _fit(b, others) - _fit(a + b, own + others)  # a G-test
+    ends = np.minimum(starts + _WIDTHS[:, None], _BINS)
+    counts = sums.take(ends, axis=2) - sums.take(starts[None], axis=2)
+    a, own, b, others = counts
+    too_rare = np.flatnonzero(a * others < _RECOVERED * b * own)
+    a, own, b, others = counts.reshape(4, -1).take(too_rare, axis=1)
+    evidence = np.zeros(counts.shape[1:])
+    evidence.put(too_rare, _fit(a, own) + _fit(b, others) - _fit(a + b, own + others))  # a G-test
     lack = np.zeros((_BINS, len(_WIDTHS)))
-    evidence *= a * others < _RECOVERED * b * own
     # Alone, or all together. Chance gives each detector under one nat.
-    lack[starts] = np.maximum(evidence.max(axis=2), evidence.sum(axis=2) - pairs.shape[1])
+    lack[starts] = np.maximum(evidence.max(axis=0), evidence.sum(axis=0) - len(pairs)).T
     return lack
 
 
 def _fit(hits: Table, tries: Table) -> Table:
     """The log-likelihood at the best chance of a hit."""
-    parts = np.maximum([hits, tries - hits, tries], 1e-300)
+    parts = np.array([hits, tries - hits, tries]).clip(1e-300, np.inf)
     parts *= np.log(parts)
     fit: Table = parts[0] + parts[1] - parts[2]
     return fit

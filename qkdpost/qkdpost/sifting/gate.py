@@ -7,7 +7,10 @@ from numpy.typing import NDArray
 
 from qkdpost.sifting.clock import Offsets, Reading
 from qkdpost.sifting.states import Slots
-from qkdpost.timetags.tags import Channels, Tags, Times
+from qkdpost.timetags.tags import Tags, Times
+
+Detectors = NDArray[np.uint8]
+"""Places in the config's list."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,8 +21,8 @@ class Frame:
     offsets: Offsets
     """From the nearest pulse, in periods."""
     slots: Slots
-    detectors: Channels
-    previous: Channels
+    detectors: Detectors
+    previous: Detectors
     """The detector of the click before, in the gate or not."""
     rests_ps: NDArray[np.float32]
     """From the last click before its gate opened, to that moment. A pulse's clicks share it."""
@@ -45,7 +48,8 @@ def apply_gate(
         openings = clicks.times - since_opening.astype(np.int64)
         latest = unseen.searchsorted(openings) - 1
         np.minimum(rests, openings - unseen[latest], out=rests, where=latest >= 0)
-    detectors, previous = clicks.channels, np.append(before.channels, clicks.channels[:-1])
+    channels = np.concatenate([before.channels, clicks.channels], dtype=np.uint8, casting="unsafe")
+    detectors, previous = channels[1:], channels[:-1]
 
     inside = np.abs(offsets) <= gate_ps * reading.clock.rate / 2
     inside &= slots > after
@@ -56,7 +60,8 @@ def apply_gate(
         previous = previous.take(places, mode="wrap")
 
     later = (slots[1:] <= slots[:-1]).nonzero()[0] + 1
-    firsts = np.maximum.accumulate((later - 1) * (np.diff(later, prepend=-1) > 1))
-    rests[later] = rests[firsts]
-    np.maximum(rests, 0, out=rests)
+    firsts = later - 1
+    firsts[1:] *= firsts[1:] != later[:-1]  # a third click looks further back
+    rests[later] = rests[np.maximum.accumulate(firsts)]
+    rests.clip(0, np.inf, out=rests)  # numpy's maximum is four times slower
     return Frame(clicks, offsets, slots, detectors, previous, rests, later)

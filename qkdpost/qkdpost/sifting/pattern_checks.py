@@ -31,10 +31,9 @@ def check_protocol(pattern: Pattern, link: Link) -> None:
 
 
 def _check_protocol(pattern: Sent, link: Link, states: NDArray[np.uint8]) -> None:
-    in_z = states & BASIS != 0
-    bases = states[~in_z], states[in_z]
-    bits = [np.bincount(part & BIT != 0, minlength=2).tolist() for part in bases]
-    mixes = [np.bincount(part & INTENSITY, minlength=16).tolist() for part in bases]
+    counts = np.bincount(states & (BIT | BASIS | INTENSITY), minlength=2 * BIT)
+    counts = counts.reshape(2, 2, -1)  # by bit, basis and intensity
+    bits, mixes = counts.sum(axis=2).T.tolist(), counts.sum(axis=0).tolist()
     if why := sources.three_states(bits) or sources.mix_by_basis(link, *mixes):
         raise InputError(f"{pattern.name}: {why}")
 
@@ -68,7 +67,7 @@ def _check_shares(pattern: Sent, link: Link, first: int) -> None:
 
 def is_surprising(has: NDArray[np.bool_], expected: float) -> bool:
     """Whether chance cannot explain the share that is true."""
-    found = float(has.mean()) if len(has) else expected
+    found = np.count_nonzero(has) / len(has) if len(has) else expected
     pairs = (found, expected), (1 - found, 1 - expected)
     return len(has) * sum(p * math.log(p / q) for p, q in pairs if p) > _SURPRISE
 

@@ -15,11 +15,10 @@ from qkdpost.sifting.balance import Balance
 from qkdpost.sifting.bob_bases import BobBases
 from qkdpost.sifting.clicks import Clicks
 from qkdpost.sifting.dead_time import DeadTime
-from qkdpost.sifting.gate import Frame
+from qkdpost.sifting.gate import Detectors, Frame
 from qkdpost.sifting.pairing import Outcomes, one_per_pulse
 from qkdpost.sifting.states import BASIS, Slots, detector_states
 from qkdpost.sifting.stray import Stray
-from qkdpost.timetags.tags import Channels
 
 TOO_SHORT = (
     "sift.dead_time_ns is shorter than the detectors take to recover, so sift holds off for the "
@@ -71,9 +70,12 @@ class Receiver:
             return replace(outcomes, warnings=warnings)
         return replace(outcomes, warnings=self.balance.warnings + warnings, dead=self.balance.dead)
 
-    def _outcomes(self, slots: Slots, detectors: Channels) -> Outcomes:
+    def _outcomes(self, slots: Slots, detectors: Detectors) -> Outcomes:
         """Those outside Bob's file of bases get basis X: the caller must not use them."""
-        outcomes = one_per_pulse(slots, self._states.take(detectors), self._link)
+        states = np.zeros(len(detectors), np.uint8)
+        for detector, state in enumerate(self._states):  # on bytes, quicker than a look-up
+            states |= (detectors == detector).view(np.uint8) * state
+        outcomes = one_per_pulse(slots, states, self._link)
         held: slice | NDArray[np.bool_] = slice(None)
         if self._bases is not None:
             held = self._bases.holds(outcomes.pulses)

@@ -58,7 +58,8 @@ class Watch:
         return int(scores.min())
 
     def _untested(self, tested: Places, records: int) -> str | None:
-        waits = np.diff(tested, prepend=-self._waited, append=records)
+        edges = np.concatenate([[-self._waited], tested, [records]])
+        waits = edges[1:] - edges[:-1]
         self._waited = int(waits[-1])
         if waits.max() <= self._longest_wait:
             return None

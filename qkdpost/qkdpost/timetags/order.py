@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qkdpost.timetags.source import Source
 from qkdpost.timetags.tags import Tags, Times, join
@@ -12,6 +13,9 @@ MAX_STEP_BACK_PS = 10**9
 """A millisecond. A real S-Fifteen capture steps back by 97 µs."""
 
 MAX_HELD_TAGS = 2**22
+
+_SWAP_ROUNDS, _TAGS_PER_STEP_BACK = 8, 32
+"""With more disorder than this, a whole sort is quicker than swapping neighbours."""
 
 
 def checked(chunks: Iterable[Tags], source: Source) -> Iterator[tuple[Tags, bool]]:
@@ -58,8 +62,7 @@ def in_order(chunks: Iterable[tuple[Tags, bool]], window_ps: int, source: Source
             if stays:
                 held.append(last[:stays])
         if overlap or not ordered:
-            tags = join([*overlap, tags])
-            tags = tags.take(tags.times.argsort(kind="stable"))
+            tags = by_time(join([*overlap, tags]))
         held.append(tags)
         settled = int(tags.times[-1]) - window_ps
         while int(held[0].times[-1]) < settled:
@@ -76,3 +79,27 @@ def in_order(chunks: Iterable[tuple[Tags, bool]], window_ps: int, source: Source
                 "no tagger is that fast. Is --format right?"
             )
     yield from held
+
+
+def by_time(tags: Tags) -> Tags:
+    """A stable sort. Detectors' delays put only a few neighbours in the wrong order."""
+    falls = (tags.times[1:] < tags.times[:-1]).nonzero()[0]
+    if not len(falls):
+        return tags
+    if len(falls) * _TAGS_PER_STEP_BACK <= len(tags):
+        tags = Tags(tags.times.copy(), tags.channels.copy())
+        for _ in range(_SWAP_ROUNDS):
+            if not len(falls := _swap(tags, falls)):
+                return tags
+    return tags.take(tags.times.argsort(kind="stable"))
+
+
+def _swap(tags: Tags, falls: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Swap the tags at `falls` with the next ones. Return the places where time still falls."""
+    apart = np.ones(len(falls), np.bool_)  # no tag may be in two swaps at once
+    apart[1:] = falls[1:] - falls[:-1] > 1
+    left, right = falls[apart], falls[apart] + 1
+    for column in tags.times, tags.channels:
+        column[left], column[right] = column[right], column[left]
+    near = np.concatenate([falls[falls > 0] - 1, falls[falls < len(tags) - 2] + 1])
+    return np.unique(near[tags.times[near + 1] < tags.times[near]])

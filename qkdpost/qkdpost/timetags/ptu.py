@@ -19,6 +19,9 @@ Words = NDArray[np.uint32]
 _FRACTION_BITS = 20
 """Units of time are fixed-point numbers of picoseconds: a sync period is rarely a whole one."""
 
+_LONG_RUN = 50
+"""With more records than this to a wrap, copying whole runs is quicker than picking each one."""
+
 
 @dataclass(frozen=True)
 class _Layout:
@@ -104,18 +107,17 @@ class _Decoder:
 
     def decode(self, words: Words) -> Tags:
         layout = self._layout
-        places = (words < layout.first_wrap).nonzero()[0]
-        wraps = self._count_wraps(words, len(words) - len(places))
-        if not len(places):
+        is_event = words < layout.first_wrap
+        wraps = self._count_wraps(words, len(words) - int(np.count_nonzero(is_event)))
+        wrap_times = _scale(wraps, layout.wrap * self._unit)
+        words, times = self._events(words, is_event, wrap_times)
+        if not len(words):
             return NO_TAGS
-        words = words.take(places, mode="wrap")  # the fastest mode
-        # An event's place, less the number of events before it, is the number of wrap records.
-        places -= self._counting[: len(places)]
-        times = _scale(wraps, layout.wrap * self._unit).take(places, mode="wrap")
 
         ticks = words & np.uint32((1 << layout.time_bits) - 1)
         if layout.t3:
-            self._source.tally["sync"] = int(wraps[places[-1]]) * layout.wrap + int(ticks[-1])
+            last_wrap = int(wraps[wrap_times.searchsorted(times[-1])])
+            self._source.tally["sync"] = last_wrap * layout.wrap + int(ticks[-1])
         since_wrap = self._picoseconds(ticks, self._unit, layout.time_bits)
         if layout.t3:
             since_wrap += self._picoseconds(self._delays(words), self._delay_unit, 15)
@@ -124,6 +126,19 @@ class _Decoder:
         words >>= layout.channel_shift
         tags = Tags(times, words.view(np.int32))
         return self._sort_out_specials(tags) if has_specials else tags
+
+    def _events(
+        self, words: Words, is_event: NDArray[np.bool_], wrap_times: Times
+    ) -> tuple[Words, Times]:
+        """The records that are no wraps, and for each the time of the last wrap before it."""
+        if len(wrap_times) * _LONG_RUN < len(words):
+            edges = np.concatenate([[-1], (~is_event).nonzero()[0], [len(words)]])
+            return words[is_event], wrap_times.repeat(edges[1:] - edges[:-1] - 1)
+        places = is_event.nonzero()[0]
+        events = words.take(places, mode="wrap")  # the fastest mode
+        # An event's place, less the number of events before it, is the number of wrap records.
+        places -= self._counting[: len(places)]
+        return events, wrap_times.take(places, mode="wrap")
 
     def _count_wraps(self, words: Words, wrap_records: int) -> Times:
         """How many wraps lie before the chunk, and before the end of each of its wrap records."""

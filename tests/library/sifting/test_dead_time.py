@@ -58,3 +58,28 @@ def test_a_long_healthy_past_does_not_hide_a_new_dead_time(monkeypatch):
     meter._next_look = 0
     slow = with_dead_time(replace(run, tags=run.tags[294_000:]), 8)
     assert observe(meter, slow.tags, 8192).ps >= 8000
+
+
+def lack_within(pairs):
+    """A G-test for each detector, on counts by the detector before and the one after."""
+    evidence = []
+    for mine in np.eye(len(pairs), dtype=bool):
+        sides = mine, ~mine
+        table = np.array([[pairs[before][:, after].sum() for after in sides] for before in sides])
+        own, others = table.sum(axis=1)
+        rare = table[0, 0] * others < 0.97 * table[1, 0] * own
+        expected = np.outer([own, others], table.sum(axis=0))[table > 0] / table.sum()
+        evidence.append(rare * (table[table > 0] * np.log(table[table > 0] / expected)).sum())
+    return max(*evidence, sum(evidence) - len(pairs))
+
+
+@pytest.mark.parametrize(("detectors", "first"), [(2, 0), (4, 100), (9, dead_time._BINS - 20)])
+def test_the_lack_of_pairs_is_a_g_test_of_each_range_of_rests(detectors, first):
+    random = np.random.default_rng(detectors)
+    pairs = np.zeros((dead_time._BINS, detectors, detectors))
+    pairs[first : first + 20] = random.poisson(random.uniform(0, 30, (20, detectors, detectors)))
+    pairs[first : first + 5] *= 1 - np.eye(detectors)
+    lack = dead_time._lack_of_pairs(pairs)
+    for start in range(max(0, first - 70), first + 20, 4):
+        due = [lack_within(pairs[start:][:width].sum(axis=0)) for width in dead_time._WIDTHS]
+        assert lack[start] == pytest.approx(due, abs=1e-6)

@@ -171,3 +171,24 @@ def test_a_pattern_in_a_workbook(tmp_path):
         book.active.append(row)
     book.save(tmp_path / "alice.xlsx")
     assert states_of(tmp_path / "alice.xlsx") == PACKED
+
+
+@pytest.mark.parametrize("spacing", [50, 400, 5000])
+@pytest.mark.parametrize("repeats", [False, True])
+def test_dense_and_sparse_pulses_get_their_own_states(tmp_path, spacing, repeats):
+    random = np.random.default_rng(spacing)
+    states = np.uint8(PACKED)[random.integers(4, size=2_500_003, dtype=np.uint8)]
+    np.save(tmp_path / "alice.npy", states)
+    end = len(states) * (1 + repeats)
+    pulses = np.sort([end - 1, *random.integers(end, size=end // spacing)])
+    with Pattern(tmp_path / "alice.npy", LINK, repeats=repeats) as pattern:
+        assert np.array_equal(pattern.take(pulses), states[pulses % len(states)])
+        assert not len(pattern.take(pulses[:0]))
+
+
+def test_a_pattern_that_shrinks_under_dense_pulses_is_refused(tmp_path):
+    (path := tmp_path / "alice").write_bytes(bytes(PACKED * 1000))
+    with Pattern(path, LINK) as pattern:
+        path.write_bytes(bytes(PACKED * 500))
+        with pytest.raises(InputError, match="cut short while it was in use"):
+            pattern.take(np.arange(1000, 3000))

@@ -143,3 +143,21 @@ def test_losses_that_the_header_notes_are_passed_on():
 def test_a_bad_header_is_refused(data, message):
     with pytest.raises(InputError, match=message):
         decoded(data)
+
+
+@pytest.mark.parametrize("clicks_per_wrap", [2, 40, 60, 500])
+@pytest.mark.parametrize(("kind", "time_bits", "unit_ps"), [(T2, 25, 1), (T3, 10, 10_000)])
+def test_short_and_long_runs_between_wraps(kind, time_bits, unit_ps, clicks_per_wrap):
+    random = np.random.default_rng(clicks_per_wrap)
+    words, due, wraps = [], [], 0
+    for _ in range(30):
+        for count in random.integers(4, size=random.integers(1, 3)).tolist():
+            words.append(WRAP | count)
+            wraps += max(count, 1)
+        ticks = np.unique(random.integers(2**time_bits, size=random.integers(3 * clicks_per_wrap)))
+        for tick, channel in zip(ticks.tolist(), random.integers(4, size=len(ticks)), strict=True):
+            words.append(channel << 25 | tick)
+            due.append((((wraps << time_bits) + tick) * unit_ps, channel))
+    data = ptu(kind, [*words, WRAP | 1], unit_ps * 1e-12)
+    assert decoded(data) == decoded(data, most=1001) == due
+    assert summarize(reader_of(data))["sync"] == (due[-1][0] // unit_ps if kind == T3 else 0)
