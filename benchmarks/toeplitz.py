@@ -1,15 +1,17 @@
-"""Toeplitz hashing beside randextract, and the memory that a key of 1e8 bits takes.
+"""Toeplitz hashing beside an earlier release and randextract, and the memory that it takes.
 
 randextract runs one FFT of n + m − 1 points, so its speed depends on that number's factors.
 A real block's length is arbitrary, like the first here. The second is randextract's best case.
 """
 
 import re
+import subprocess
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 
@@ -18,16 +20,39 @@ from qkdpost.toeplitz import toeplitz_hash
 
 KEY_BITS = 10**7
 LARGE_KEY_BITS = 10**8
+RELEASE = "cd1af6b"
 
 
 def measure() -> list[Row]:
     with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
         gigabytes = fresh.submit(_peak_gigabytes).result()
     return [
+        *_against_release(3_000_000),
         _compare("Hash 1e7 bits to 3e6", 3_000_000, least_ratio=10),
         _compare("Hash 1e7 bits, with n + m − 1 = 2^6 × 3 × 5^7", 5_000_001, least_ratio=None),
         Row("Hash 1e8 bits to 5e7: the process's peak memory", gigabytes, "GB", most_ratio=4),
     ]
+
+
+def _against_release(length: int) -> list[Row]:
+    """No row where git lacks that commit, as in a shallow clone or an archive."""
+    command = ["git", "show", f"{RELEASE}:qkdpost/qkdpost/toeplitz.py"]
+    try:
+        shown = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, check=True)
+    except (OSError, subprocess.CalledProcessError):
+        return []
+    release = ModuleType("released_toeplitz")
+    exec(shown.stdout, vars(release))
+    key, seed = _key_and_seed(KEY_BITS)
+    ours, theirs = (
+        partial(hash_key, key, seed, key_bits=KEY_BITS, length=length)
+        for hash_key in (toeplitz_hash, release.toeplitz_hash)
+    )
+    if ours() != theirs():
+        raise RuntimeError(f"the hash differs from release {RELEASE}'s")
+    now, then = (KEY_BITS / 1e6 / seconds for seconds in best_seconds(ours, theirs, rounds=9))
+    baseline = f"release {RELEASE}, loaded by `git show`"
+    return [Row("Hash 1e7 bits to 3e6", now, "Mbit/s", baseline, then, least_ratio=1.4)]
 
 
 def _compare(work: str, length: int, least_ratio: float | None) -> Row:

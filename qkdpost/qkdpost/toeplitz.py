@@ -13,23 +13,30 @@ import hashlib
 import math
 import numbers
 import secrets
-from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.errors import InputError, QkdpostError, show
+from qkdpost.memory import keep_freed_memory
 
 MAX_KEY_BITS = 2**31
 
-_TILE_BITS = 2**26
-"""The matrix is taken in tiles of at most this many rows and columns, which bounds the memory."""
-_PIECE = 2**16
-"""How many numbers are worked on at a time, to stay in the cache."""
+_TILE_BYTES = 2**23
+"""The matrix is taken in tiles of at most 2^26 rows and columns, which bounds the memory."""
+_PIECE = 2**14
+"""How many numbers the checksum works on at a time, to stay in the cache."""
+_STRIP = 64
+"""So many columns of an FFT's matrix are transformed at a time: a 64-bit word of each row."""
+_ROWS = 8
+"""So many of its rows are transformed at a time."""
 _WORD = 2**64
+_BITS_OF_BYTE = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
 
 Bits = NDArray[np.uint8]
+"""Eight to a byte."""
 Sums = NDArray[np.int32]
+Spectra = NDArray[np.complexfloating]
 
 
 def toeplitz_hash(key: bytes, seed: bytes, *, key_bits: int, length: int) -> bytes:
@@ -40,17 +47,16 @@ def toeplitz_hash(key: bytes, seed: bytes, *, key_bits: int, length: int) -> byt
     """
     n, m = _checked_sizes(key_bits, length)
     packed_key, packed_seed = _checked_key(key, n), _checked_seed(seed, n, m)
-    hashed = []
-    for top, bottom in _tiles(m):
-        bits = np.zeros(bottom - top, np.uint8)
-        for left, right in _tiles(n):
-            # The tile's diagonals, from its top right corner to its bottom left.
-            first, stop = top - (right - 1), bottom - left
-            wrapped = _bits(packed_seed, n + m - 1 + min(first, 0), n + m - 1 + min(stop, 0))
-            diagonals = np.concatenate([wrapped, _bits(packed_seed, max(first, 0), max(stop, 0))])
-            bits ^= _exact_sums(diagonals, _bits(packed_key, left, right)).astype(np.uint8)
-        hashed.append(np.packbits(bits & 1).tobytes())
-    return b"".join(hashed)
+    keep_freed_memory()
+    # Rows and columns are filled up to whole bytes. The key is 0 there, and the rows are cut.
+    hashed = np.zeros((m + 7) // 8, np.uint8)
+    for rows in _tiles(len(hashed)):
+        for columns in _tiles(len(packed_key)):
+            diagonals = _diagonals(packed_seed, n, m, rows, columns)
+            sums = _exact_sums(diagonals, packed_key[columns])
+            hashed[rows] ^= np.packbits(sums.astype(np.uint8) & 1)
+    hashed[-1] &= 0xFF ^ _padding(m)
+    return hashed.tobytes()
 
 
 def seed_digest(seed: bytes, *, key_bits: int, length: int) -> str:
@@ -107,18 +113,36 @@ def _padding(bits: int) -> int:
     return (1 << -bits % 8) - 1
 
 
-def _tiles(bits: int) -> Iterator[tuple[int, int]]:
-    """Ranges of nearly equal size that start on whole bytes."""
-    step = 8 * math.ceil(bits / math.ceil(bits / _TILE_BITS) / 8)
-    return ((start, min(start + step, bits)) for start in range(0, bits, step))
+def _tiles(size: int) -> list[slice]:
+    """Ranges of bytes, of nearly equal size."""
+    return _pieces(size, math.ceil(size / math.ceil(size / _TILE_BYTES)))
 
 
-def _bits(packed: Bits, start: int, stop: int) -> Bits:
-    return np.unpackbits(packed[start // 8 : (stop + 7) // 8])[start % 8 :][: stop - start]
+def _pieces(size: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, size)) for start in range(0, size, step)]
+
+
+def _diagonals(seed: Bits, n: int, m: int, rows: slice, columns: slice) -> Bits:
+    """A tile's diagonals, from its top right corner to one beyond its bottom left.
+
+    They are numbered i − j. Those that miss T are 0.
+    """
+    first, stop = 8 * (rows.start - columns.stop) + 1, 8 * (rows.stop - columns.start) + 1
+    above, below = (max(first, 1 - n), min(stop, 0)), (max(first, 0), min(stop, m))
+    diagonals = 0
+    for (low, high), wrap in (above, n + m - 1), (below, 0):
+        if low < high:
+            diagonals |= _as_number(seed, low + wrap, high + wrap) << (stop - high)
+    return np.frombuffer(diagonals.to_bytes((stop - first) // 8), np.uint8)
+
+
+def _as_number(bits: Bits, start: int, stop: int) -> int:
+    whole_bytes = int.from_bytes(bits[start // 8 : (stop + 7) // 8].data)
+    return (whole_bytes >> (-stop % 8)) & ((1 << (stop - start)) - 1)
 
 
 def _exact_sums(t: Bits, x: Bits) -> Sums:
-    """c[i] = Σ_j t[i − j + n − 1] x[j], for the i at which every term exists."""
+    """c[i] = Σ_j t[i − j + n − 1] x[j] for i < m, where x has n bits and t has n + m."""
     # Single precision is enough for a seed that looks random. A regular one needs double.
     for real in np.float32, np.float64:
         sums = _rounded_sums(t, x, real)
@@ -138,91 +162,110 @@ def _rounded_sums(t: Bits, x: Bits, real: type[np.floating]) -> Sums | None:
     """
     from scipy import fft
 
-    width = 1 << len(t).bit_length() // 2
-    height = fft.next_fast_len(math.ceil(len(t) / width), real=True)
+    n, m = 8 * len(x), 8 * (len(t) - len(x))
+    width = max(1 << (n + m).bit_length() // 2, _STRIP)
+    height = fft.next_fast_len(math.ceil((n + m) / width), real=True)
     # Centring the seed on 0 keeps the sums near √n, and the rounding error with them.
-    spectrum = _column_spectra(t, 0.5, height, width, real)
-    key_spectrum = _column_spectra(x, 0.0, height, width, real)
-    step = max(_PIECE // width, 1)
-    angles = -2j * np.pi / (height * width) * np.arange(width)
-    first_twiddles = np.exp(np.arange(min(step, len(spectrum)))[:, None] * angles)
-    first_twiddles = first_twiddles.astype(spectrum.dtype)
-    for start in range(0, len(spectrum), step):
-        rows, key_rows = spectrum[start : start + step], key_spectrum[start : start + step]
-        twiddles = first_twiddles[: len(rows)] * np.exp(start * angles).astype(spectrum.dtype)
-        product = fft.fft(rows * twiddles, overwrite_x=True)
-        product *= fft.fft(key_rows * twiddles, overwrite_x=True)
-        np.multiply(fft.ifft(product, overwrite_x=True), twiddles.conj(), out=rows)
-    del key_spectrum, key_rows
+    spectra = _column_spectra(t, 0.5, height, width, real)
+    _convolve_rows(spectra, _column_spectra(x, 0.0, height, width, real), height)
 
-    half_weight, odd = divmod(int(np.count_nonzero(x)), 2)  # what centring took from each sum
-    top, skip = divmod(len(x) - 1, width)
+    half_weight, odd = divmod(int(np.bitwise_count(x).sum()), 2)  # what centring took away
+    top, skip = divmod(n - 1, width)
     sums = np.empty((height - top, width), np.int32)
-    for strip in _strips(height, width):
-        values = fft.irfft(np.ascontiguousarray(spectrum[:, strip]), height, axis=0)[top:]
+    for strip in _pieces(width, _STRIP):
+        values = fft.irfft(spectra[:, strip].copy(), height, axis=0)[top:]
         values += odd / 2
         whole = np.rint(values)
         if not np.abs(values - whole).max() <= 0.25:
             return None
         sums[:, strip] = whole
     sums += half_weight
-    return sums.ravel()[skip:][: len(t) - len(x) + 1]
+    return sums.ravel()[skip:][:m]
 
 
 def _column_spectra(
     bits: Bits, centre: float, height: int, width: int, real: type[np.floating]
-) -> NDArray[np.complexfloating]:
+) -> Spectra:
     """The FFT of each column, when the bits fill a matrix row by row and zeros follow."""
     from scipy import fft
 
-    matrix = np.zeros((height, width), np.uint8)
-    matrix.ravel()[: len(bits)] = bits
-    spectra = np.empty((height // 2 + 1, width), np.result_type(real, np.complex64))
-    for strip in _strips(height, width):
-        spectra[:, strip] = fft.rfft(np.subtract(matrix[:, strip], centre, dtype=real), axis=0)
+    words = np.zeros((height, width // _STRIP), np.uint64)
+    words.view(np.uint8).ravel()[: len(bits)] = bits
+    values_of_byte = np.subtract(_BITS_OF_BYTE, centre, dtype=real)
+    # Rows a power of two apart would all compete for the same lines of cache.
+    spectra = np.empty((height // 2 + 1, width + 16), np.result_type(real, np.complex64))[:, :width]
+    for strip, column in zip(_pieces(width, _STRIP), words.T.copy(), strict=True):
+        values = values_of_byte.take(column.view(np.uint8), axis=0)
+        spectra[:, strip] = fft.rfft(values.reshape(height, _STRIP), axis=0)
     return spectra
 
 
-def _strips(height: int, width: int) -> Iterator[slice]:
-    # Not a power of two, at which a column's numbers would all compete for one line of cache.
-    step = 16 * (max(_PIECE // height // 16, 4) | 1)
-    return (slice(start, start + step) for start in range(0, width, step))
+def _convolve_rows(spectra: Spectra, key_spectra: Spectra, height: int) -> None:
+    """Convolve each row of `spectra` with the key's, under their twiddles. Both are overwritten."""
+    from scipy import fft
+
+    width = spectra.shape[1]
+    angles = -2j * np.pi / (height * width) * np.arange(width)
+    first_twiddles = np.exp(np.arange(_ROWS)[:, None] * angles).astype(spectra.dtype)
+    turn, turned = np.exp(_ROWS * angles), np.ones(width, np.complex128)
+    for piece in _pieces(len(spectra), _ROWS):
+        rows, key_rows = spectra[piece], key_spectra[piece]
+        twiddles = first_twiddles[: len(rows)] * turned.astype(spectra.dtype)
+        rows *= twiddles
+        product = fft.fft(rows, overwrite_x=True)
+        key_rows *= twiddles
+        product *= fft.fft(key_rows, overwrite_x=True)
+        np.conjugate(twiddles, out=twiddles)
+        np.multiply(fft.ifft(product, overwrite_x=True), twiddles, out=rows)
+        turned *= turn
 
 
 def _checksum_agrees(sums: Sums, t: Bits, x: Bits) -> bool:
-    """Freivalds's test of c = T x, with the row vector (1, a, a², …) mod 2^64 for a random a.
-
-    That vector times a column of T is h[k] = Σ_i a^i t[i + k], for the k-th column from the
-    right. Each follows from the last, a h[k + 1] = h[k] − t[k] + a^m t[k + m], so all take O(n).
-    """
-    m = len(sums)
+    """Freivalds's test of c = T x, with the row vector (1, a, a², …) mod 2^64 for a random a."""
     a = secrets.randbits(61) << 3 | 5  # such numbers have the longest period mod 2^64
-    size = min(_PIECE, len(t))
-    powers, inverse_powers = _powers(a, size), _powers(pow(a, -1, _WORD), size)
-    h = _polynomial(t[:m], a, powers)
-    total = h * int(x[-1])
-    leftwards, a_to_m = x[:-1][::-1], np.uint64(pow(a, m, _WORD))
-    for start in range(0, len(leftwards), size):
-        weights = leftwards[start : start + size]
-        count = len(weights)
-        steps = (t[m + start :][:count] * a_to_m - t[start:][:count]) * powers[:count]
-        steps[:1] += np.uint64(h)
-        columns = steps.cumsum() * inverse_powers[1 : count + 1]
-        total += int(columns @ weights.astype(np.uint64))
+    return _polynomial(sums, a) == _checksum(t, x, a)
+
+
+def _checksum(t: Bits, x: Bits, a: int) -> int:
+    """(1, a, a², …) T x mod 2^64, in O(n) and a byte at a time.
+
+    That vector times the k-th column from the right is h[k] = Σ_i a^i t[i + k]. From one such
+    column follow the next: h[k + r] = a^−r (h[k] + Σ_{q<r} a^q (a^m t[k + m + q] − t[k + q])).
+    """
+    m_bytes, inverse = len(t) - len(x), pow(a, -1, _WORD)
+    a_to_m = pow(a, 8 * m_bytes, _WORD)
+    # For every byte u of t and w of x, whose bits run against the columns:
+    terms, weights = _BITS_OF_BYTE * _powers(a, 8), _BITS_OF_BYTE[:, ::-1] * _powers(inverse, 8)
+    step = terms.sum(axis=1)  # Σ_q a^q u[q]
+    weight = weights.sum(axis=1)  # Σ_r a^−r w[r]
+    within = (weights @ (terms.cumsum(axis=1) - terms).T).ravel()  # Σ_r a^−r w[r] Σ_{q<r} a^q u[q]
+
+    pieces = _pieces(len(x), _PIECE)
+    powers, inverse_powers = (_powers(pow(b, 8, _WORD), pieces[0].stop + 1) for b in (a, inverse))
+    h, total = _polynomial(step.take(t[:m_bytes]), pow(a, 8, _WORD)), 0
+    for piece in pieces:
+        w, leaving, entering = (v[piece].astype(np.intp) for v in (x[::-1], t, t[m_bytes:]))
+        steps = (step.take(entering) * np.uint64(a_to_m) - step.take(leaving)) * powers[: len(w)]
+        columns = np.concatenate([np.array([h], np.uint64), steps]).cumsum()
+        columns *= inverse_powers[: len(columns)]  # h[k] at every eighth k
+        total += int(columns[:-1] @ weight.take(w))
+        w <<= 8
+        total += a_to_m * int(within.take(w | entering).sum()) - int(within.take(w | leaving).sum())
         h = int(columns[-1])
-    return total % _WORD == _polynomial(sums, a, powers)
+    return total % _WORD
 
 
-def _powers(a: int, last: int) -> NDArray[np.uint64]:
-    factors = np.full(last + 1, a, np.uint64)
+def _powers(a: int, count: int) -> NDArray[np.uint64]:
+    factors = np.full(count, a, np.uint64)
     factors[0] = 1
     return factors.cumprod()
 
 
-def _polynomial(coefficients: Bits | Sums, a: int, powers: NDArray[np.uint64]) -> int:
+def _polynomial(coefficients: Sums | NDArray[np.uint64], a: int) -> int:
     """Σ_i coefficients[i] a^i mod 2^64."""
-    total = 0
-    for start in range(0, len(coefficients), len(powers)):
-        piece = coefficients[start : start + len(powers)].astype(np.uint64)
-        total += int(piece @ powers[: len(piece)]) * pow(a, start, _WORD)
+    pieces = _pieces(len(coefficients), _PIECE)
+    powers, total = _powers(a, pieces[0].stop), 0
+    for piece in pieces:
+        some = coefficients[piece].astype(np.uint64)
+        total += int(some @ powers[: len(some)]) * pow(a, piece.start, _WORD)
     return total % _WORD

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import fft
 
 from qkdpost import InputError, QkdpostError, toeplitz
 from qkdpost.toeplitz import seed_digest, toeplitz_hash
@@ -28,14 +29,45 @@ def random_case(n, m):
     return rng.integers(0, 2, n, np.uint8), rng.integers(0, 2, n + m - 1, np.uint8)
 
 
-@given(st.data(), st.sampled_from([16, 2**26]), st.sampled_from([5, 2**16]))
+@given(st.data(), st.sampled_from([2, 2**23]), st.sampled_from([3, 2**14]))
 def test_the_hash_is_the_matrix_product_however_the_work_is_cut_up(data, tile, piece):
     n = data.draw(st.integers(1, 90))
     m = data.draw(st.integers(1, n))
     key = data.draw(st.lists(st.integers(0, 1), min_size=n, max_size=n))
     seed = data.draw(st.lists(st.integers(0, 1), min_size=n + m - 1, max_size=n + m - 1))
-    with mock.patch.multiple(toeplitz, _TILE_BITS=tile, _PIECE=piece):
+    with mock.patch.multiple(toeplitz, _TILE_BYTES=tile, _PIECE=piece):
         assert hashed(key, seed, m) == packed(matrix_rows(key, seed, range(m)))
+
+
+@pytest.mark.parametrize("case", range(12))
+def test_a_key_of_many_strips_and_rows_hashes_to_the_matrix_product_in_single_precision(case):
+    rng = np.random.default_rng(case)
+    n = int(rng.integers(1000, 200_000))
+    m = int(rng.integers(1, n))
+    key, seed = random_case(n, m)
+    rows = [0, m - 1, *rng.integers(0, m, 30)]
+    with mock.patch.object(toeplitz, "_rounded_sums", wraps=toeplitz._rounded_sums) as spy:
+        bits = np.unpackbits(np.frombuffer(hashed(key, seed, m), np.uint8))
+    assert bits[rows].tolist() == matrix_rows(key, seed, rows).tolist()
+    assert not bits[m:].any()
+    assert spy.call_count == 1
+
+
+@given(st.binary(min_size=1, max_size=9), st.data(), st.sampled_from([1, 4, 2**14]))
+def test_the_checksum_is_the_row_of_powers_times_the_matrix_times_the_key(x, data, piece):
+    t = data.draw(st.binary(min_size=len(x) + 1, max_size=len(x) + 9))
+    a = data.draw(st.integers(0, 2**64 - 1)) | 1
+    t, x = np.frombuffer(t, np.uint8), np.frombuffer(x, np.uint8)
+    sums = np.convolve(np.unpackbits(t)[:-1].astype(int), np.unpackbits(x), "valid").tolist()
+    with mock.patch.object(toeplitz, "_PIECE", piece):
+        assert toeplitz._checksum(t, x, a) == sum(c * a**i for i, c in enumerate(sums)) % 2**64
+
+
+def test_sums_that_are_far_from_whole_numbers_give_no_key_even_if_they_round_well(monkeypatch):
+    sound = fft.irfft
+    monkeypatch.setattr(fft, "irfft", lambda *given, **named: sound(*given, **named) + 0.3)
+    with pytest.raises(QkdpostError, match="check of exactness"):
+        hashed(*random_case(4000, 1000), 1000)
 
 
 @pytest.mark.parametrize(("n", "m"), [(2, 1), (8, 8), (1001, 333), (300_007, 120_001)])
