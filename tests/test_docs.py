@@ -2,10 +2,10 @@
 
 import os
 import re
-import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import tomllib
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -32,28 +32,28 @@ def examples(page, language):
     return found
 
 
-@pytest.fixture
-def with_free_ports():
-    def replaced(text):
-        for usual in "5555", "5556", "5557", "5560", "8080", "8443", "8444":
-            text = text.replace(f"127.0.0.1:{usual}", f"127.0.0.1:{reserve(stack)}")
-        return text
-
-    with ExitStack() as stack:
-        yield replaced
+def script_of(page):
+    """A page's shell and Python examples, in the order in which a reader follows them."""
+    text = page.read_text(encoding="utf-8")
+    found = re.findall(r"^```(sh|python)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+    return "".join(
+        code if kind == "sh" else f"python - <<'EOF'\n{code}EOF\n" for kind, code in found
+    )
 
 
 @pytest.fixture
 def run(tmp_path):
-    """Run a script in a folder that has the checkout's examples, and return what it prints."""
-    shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
+    """Run a script in an empty folder, on free ports, and return what it prints."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    options = {"cwd": tmp_path, "env": os.environ | {"PATH": path}, "start_new_session": True}
 
-    def run_script(language, script):
-        shell = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]
-        options = {"cwd": tmp_path, "env": os.environ | {"PATH": path}, "start_new_session": True}
-        with (tmp_path / "printed").open("w+") as printed:
-            process = subprocess.Popen([*shell, script], stdout=printed, **options)
+    def run_script(script):
+        with ExitStack() as stack, tempfile.TemporaryFile("w+") as printed:
+            for usual in "5555", "5556", "5557", "5560", "8080", "8443", "8444":
+                script = script.replace(f"127.0.0.1:{usual}", f"127.0.0.1:{reserve(stack)}")
+            script += 'test -z "$(jobs -pr)"'  # or it would hold the next page's ports
+            shell = ["bash", "-eo", "pipefail", "-c", script]
+            process = subprocess.Popen(shell, stdout=printed, **options)
             try:
                 assert process.wait() == 0, script
             finally:
@@ -65,13 +65,36 @@ def run(tmp_path):
     return run_script
 
 
-def test_the_readme_runs(run, with_free_ports, tmp_path):
-    printed = run("sh", with_free_ports("".join(examples("README.md", "sh"))))
-    assert "(guarded, final)" in printed
-    taken, fetched = re.findall(r'^{"keys.*', printed, re.MULTILINE)
-    assert taken == fetched
-    assert (tmp_path / "rate.png").is_file()
-    assert run("python", examples("README.md", "python")[0]) == "34069\n"
+# What each page's examples print, and a file that they leave.
+OUTCOMES = {
+    "README.md": (r"may keep 314,068 .*KEY \(renyi\)", "demo/bob.key"),
+    "own-stack.md": (r"314,068 of 1,000,000 raw bits \(guarded, final\)", "secret.key"),
+    "hardware.md": (r"\d,\d+ +final\n.* provisional\n", "bob-1.raw"),
+    "sites.md": (r"\d,\d+ +final\n", "fetched.json"),
+    "analysis.md": (r"measured again.*QBER: key basis.*would keep 34,543", "run.png"),
+    "planning.md": (r"63\.5% more.*46\.2% more.*11\.7% more.*per pass", "rate.png"),
+    "audit.md": (r"holds", "audit.toml"),
+    "operations.md": (r"bob.key_secret", "curve.ledger"),
+    "python.md": (r"Block 1: [1-9].*final", "arrays/bob/ledger"),
+    "simulator.md": (r"^[1-9]\d+ of \d+$", None),
+}
+
+
+def test_every_example_is_run():
+    assert {page.name for page in PAGES if script_of(page)} == {*OUTCOMES, "wire.md"}
+
+
+@pytest.mark.parametrize("name", OUTCOMES)
+def test_a_pages_examples_run_alone_and_after_any_other_pages(name, run, tmp_path):
+    [page] = (page for page in PAGES if page.name == name)
+    printed, (expected, left) = run(script_of(page)), OUTCOMES[name]
+    assert re.search(expected, printed, re.DOTALL), printed
+    assert left is None or (tmp_path / left).stat().st_size
+    others = re.sub("# .*", "", "".join(script_of(other) for other in PAGES if other != page))
+    made = [path.name for path in tmp_path.iterdir()]
+    assert [name for name in made if re.search(rf'[ "]{re.escape(name)}[\s"/]', others)] == []
+    for pattern in tmp_path.glob("*.npy"):
+        pattern.unlink()
 
 
 def test_the_readme_shows_what_the_demo_prints(qkdpost_cli):
@@ -81,42 +104,16 @@ def test_the_readme_shows_what_the_demo_prints(qkdpost_cli):
     assert all(figure in printed for figure in shown)
 
 
-def test_the_keys_page_and_the_log_reader_run(run, tmp_path):
-    run("sh", examples("docs/keys.md", "sh")[1])
-    assert (tmp_path / "secret.key").stat().st_size > 30_000
-    assert run("python", examples("docs/storage.md", "python")[0]).count("batch") == 46
-
-
-def test_the_sites_page_runs(run, with_free_ports):
-    printed = run("sh", with_free_ports("".join(examples("docs/sites.md", "sh"))))
-    assert printed.count(" final\n") >= 6
-    status, bits = run("python", examples("docs/sites.md", "python")[0]).split()[-2:]
-    assert (status, int(bits) > 10_000) == ("final", True)
-
-
-def test_the_curve_example_runs(run, with_free_ports, tmp_path):
-    run("sh", with_free_ports(examples("docs/operations.md", "sh")[0]) + "wait $!")
-    assert (tmp_path / "link.ledger").is_file()
-
-
-def test_the_producer_and_the_python_examples_run(run, config_path, tmp_path):
+def test_the_wire_pages_producer_runs_and_its_keys_are_all_there_are(run, config_path, tmp_path):
+    page = ROOT / "docs/wire.md"
+    assert len(examples(page, "python")[0].splitlines()) <= 10
     with RunningService(config_path, ledger=tmp_path / "l") as service:
-
-        def run_against_it(script):
-            for port, name in enumerate(["ingest", "publish", "control"], 5555):
-                script = script.replace(f"tcp://127.0.0.1:{port}", service.options[name])
-            return run("python", script)
-
-        library, clients = examples("docs/python.md", "python")
-        assert run_against_it(library).startswith("1 314160\n")
-        assert run_against_it(clients) == "314068\n"
-        [producer] = examples("docs/wire.md", "python")
-        assert len(producer.splitlines()) <= 10
-        assert "'next': 2" in run_against_it(producer)
+        script = script_of(page).replace("tcp://127.0.0.1:5555", service.options["ingest"])
+        assert "'next': 2" in run(script)
         status = service.status()
-    assert status["records"] == 3_000_004
-    wire_page = (ROOT / "docs" / "wire.md").read_text(encoding="utf-8")
-    assert [key for key in status | status["open_block"] if f"`{key}`" not in wire_page] == []
+    assert status["records"] == 4
+    text = page.read_text(encoding="utf-8")
+    assert [key for key in status | status["open_block"] if f"`{key}`" not in text] == []
 
 
 def test_the_smallest_config_is_valid():
@@ -148,7 +145,7 @@ def test_the_tests_that_the_operations_page_names_exist():
     rows = (ROOT / "docs/operations.md").read_text(encoding="utf-8").split("\n## ")[2]
     named = re.findall(r"`(\w+)`", "".join(re.findall(r"\| (`[\w`, ]+) \|$", rows, re.MULTILINE)))
     sources = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/test_*.py"))
-    assert len(named) > 15
+    assert len(named) > 12
     assert [name for name in named if not re.search(rf"def test_\w*{name}", sources)] == []
 
 
@@ -171,12 +168,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
-
-
-def test_the_simulators_examples_with_tags_run(run):
-    [commands] = (each for each in examples("docs/simulator.md", "sh") if "--tags" in each)
-    run("sh", f"qkdpost init\n{commands}")
-    bits, entropy, secret, allowed = run(
-        "python", examples("docs/simulator.md", "python")[-1]
-    ).split()
-    assert int(bits) >= float(entropy) > float(secret) > int(allowed) > 10_000

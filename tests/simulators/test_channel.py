@@ -57,7 +57,7 @@ def test_every_parameter_can_be_set_beside_a_preset_and_is_documented():
     assert {field.name for field in fields(Channel)} | {"preset", "loss_db"} == set(
         ChannelSettings.model_fields
     )
-    page = (ROOT / "docs/simulator.md").read_text()
+    page = (ROOT / "docs/config.md").read_text()
     assert all(f"`{key}`" in page for key in ChannelSettings.model_fields)
 
 

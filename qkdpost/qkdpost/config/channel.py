@@ -19,7 +19,7 @@ def _misalignment_term(value: object) -> str:
 
 
 class ChannelSettings(Settings):
-    """A preset, and the parameters that differ from it. See docs/simulator.md."""
+    """A preset, and the parameters that differ from it. See docs/config.md."""
 
     preset: Annotated[str, BeforeValidator(_preset)] = "fibre"
     distance_km: Annotated[Number, Field(ge=0, le=10_000)] | None = None
