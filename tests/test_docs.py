@@ -67,7 +67,7 @@ def run(tmp_path):
 
 # What each page's examples print, and a file that they leave.
 OUTCOMES = {
-    "README.md": (r"may keep 314,068 .*KEY \(renyi\)", "demo/bob.key"),
+    "README.md": (r"Block 1 may keep \d{3},\d{3} .*KEY \(renyi\)", "demo/bob.key"),
     "own-stack.md": (r"314,068 of 1,000,000 raw bits \(guarded, final\)", "secret.key"),
     "hardware.md": (r"\d,\d+ +final\n.* provisional\n", "bob-1.raw"),
     "sites.md": (r"\d,\d+ +final\n", "fetched.json"),

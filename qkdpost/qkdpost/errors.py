@@ -31,6 +31,10 @@ def show(value: object) -> str:
     return _short.repr(list(value) if isinstance(value, tuple) else value)
 
 
+def plural(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def check_path(name: str, value: object) -> str:
     if isinstance(value, str | os.PathLike):
         return os.fsdecode(value)

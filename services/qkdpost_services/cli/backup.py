@@ -2,6 +2,7 @@ from pathlib import Path
 
 import click
 
+from qkdpost.errors import plural
 from qkdpost_services.cli.options import FILE
 from qkdpost_services.console.terminal import note
 from qkdpost_services.storage.ledger.backup import Original
@@ -17,6 +18,6 @@ def command(path: Path, out: Path) -> None:
     with Original(path) as ledger:
         blocks = ledger.back_up(out)
     note(
-        f"Wrote and checked {out}, with {blocks:,} blocks. Restoring it forgets every later "
-        "pulse, leak, discard and seed, so the same key could be made twice."
+        f"Wrote and checked {out}, with {plural(blocks, 'block')}. Restoring it forgets every "
+        "later pulse, leak, discard and seed, so the same key could be made twice."
     )

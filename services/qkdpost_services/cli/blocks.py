@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from qkdpost import InputError, figures
+from qkdpost.errors import plural
 from qkdpost_services.cli.options import FILE, csv_option, json_option, whole
 from qkdpost_services.console.csv_output import print_csv
 from qkdpost_services.console.display import print_results
@@ -29,7 +30,7 @@ def command(path: Path, after: int, last: int | None, as_json: bool, as_csv: boo
             print_results(ledger.blocks(after), as_json=as_json)
     if not (as_json or as_csv):
         note(
-            f"{totals.blocks:,} blocks in all: {totals.final_bits:,} bits final, "
+            f"{plural(totals.blocks, 'block')} in all: {totals.final_bits:,} bits final, "
             f"{totals.provisional_bits:,} provisional. "
             f"Total eps_sec {float(totals.eps_sec):.3g}, eps_cor {float(totals.eps_cor):.3g}."
         )

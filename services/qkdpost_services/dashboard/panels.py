@@ -6,6 +6,7 @@ from typing import cast
 
 from qkdpost import Result, figures
 from qkdpost.breakdown import break_down
+from qkdpost.errors import plural
 from qkdpost.results import hints, raw_bits
 from qkdpost_services.dashboard import charts, readings
 from qkdpost_services.dashboard.markup import Content, Html, join, row, table, tag
@@ -55,10 +56,6 @@ def key_tiles(totals: StatusMap) -> list[Html]:
         tile("Final key", scaled(totals["final_bits"], "bit"), note("leak reported")),
         tile("Provisional key", scaled(totals["provisional_bits"], "bit"), note("leak estimated")),
     ]
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def trends(
@@ -210,7 +207,7 @@ def _facts(result: Result, closed_at: float) -> Html:
     counts, segments = result["counts"], result["segments"]
     ranges = [f"{first} to {last}" for first, last in segments[:_SEGMENTS_SHOWN]]
     if more := len(segments) - len(ranges):
-        ranges.append(f"and {count(more, 'more range')}")
+        ranges.append(f"and {plural(more, 'more range')}")
     rate, estimated = result["key_rate_hz"], counts.get("leak_estimated")
     efficiency, times = result.get("leak_efficiency"), figures.link_time(result)
     key, test = figures.error_rates(counts).values()

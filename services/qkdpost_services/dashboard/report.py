@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 from importlib.resources import files
 
 from qkdpost import Result
+from qkdpost.errors import plural
 from qkdpost_services.dashboard import charts, panels
 from qkdpost_services.dashboard.markup import Html, document, tag
-from qkdpost_services.dashboard.panels import count, note, panel, tile
+from qkdpost_services.dashboard.panels import note, panel, tile
 from qkdpost_services.dashboard.readings import Notice, clock, percent, scaled
 from qkdpost_services.storage.ledger import Totals
 from qkdpost_services.storage.ledger.history import History, Stretch
@@ -66,7 +67,7 @@ def _content(history: History, totals: Totals, stretches: Sequence[Stretch]) -> 
 
 def _notices(stretches: Sequence[Stretch], keyless: int) -> Iterator[Notice]:
     if misfits := [stretch for stretch in stretches if stretch.misfits]:
-        blocks = count(sum(stretch.misfits for stretch in misfits), "block")
+        blocks = plural(sum(stretch.misfits for stretch in misfits), "block")
         yield Notice(
             "alarm",
             f"In {blocks} the detections do not fit what the bounds assume",
@@ -74,7 +75,7 @@ def _notices(stretches: Sequence[Stretch], keyless: int) -> Iterator[Notice]:
         )
     if keyless > 0:
         detail = "The command qkdpost blocks gives the reason for each."
-        yield Notice("caution", f"{count(keyless, 'block')} gave no key", detail)
+        yield Notice("caution", f"{plural(keyless, 'block')} gave no key", detail)
 
 
 def _totals(history: History, totals: Totals) -> dict[str, str | None]:
@@ -84,7 +85,7 @@ def _totals(history: History, totals: Totals) -> dict[str, str | None]:
         "raw key": f"{totals.raw_bits:,} bits",
         "eps_sec": f"{float(totals.eps_sec):.6g}, summed over all blocks",
         "eps_cor": f"{float(totals.eps_cor):.6g}, summed over all blocks",
-        "discarded": count(totals.discarded_blocks, "block"),
+        "discarded": plural(totals.discarded_blocks, "block"),
         "first block": clock(history.closed_at(1)),
         "last block": clock(history.closed_at(totals.blocks)),
     }

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from qkdpost import Engine, InputError, Result
 from qkdpost.engine import Progress
+from qkdpost.printing import printable
 from qkdpost.protocol.books import Books
 from qkdpost.protocol.site import Site
 from qkdpost.results import cautions
@@ -49,7 +50,7 @@ class Mirror:
         """Call it only when the books are on disk."""
         if not (settled := list(self._books.settled_after(self._ledger.totals().blocks))):
             return []
-        results = [each.result for each in settled]
+        results = [printable(each.result) for each in settled]
         self._records += sum(result["records"] or 0 for result in results)
         seeds = {result["block"] or 0: seed for result, seed in settled if seed}
         self._ledger.store(Progress(self._records), results, None, seeds)
