@@ -3,17 +3,20 @@
 import io
 import json
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain
 from typing import Any, NamedTuple
 
 from qkdpost.config.link import MAX_INTENSITIES
-from qkdpost.errors import InputError
+from qkdpost.counts import Counts
+from qkdpost.errors import InputError, show
 from qkdpost.figures import is_result
 from qkdpost.text.decoding import Source, decode, open_text
 from qkdpost.text.documents import MAX_DOCUMENT_BYTES, document_lines, language_of, parse_document
 from qkdpost.text.table import Chunk, NoHeaderError, Table, open_table
+from qkdpost.text.table.header import heading_key
 from qkdpost.text.table.spellings import is_empty
 from qkdpost.text.workbook import MAX_STORED_BYTES, OLD_OFFICE_MAGIC, ZIP_MAGIC
 
@@ -31,6 +34,12 @@ _REQUIRED = (
     _SPELLINGS["X.detections"] + _SPELLINGS["key.detections"],
     _SPELLINGS["Z.detections"] + _SPELLINGS["test.detections"],
 )
+_SETTINGS = {
+    heading_key(name): name
+    for name in (*Counts.model_fields, "test.unknown", "method")
+    if name not in ("names", "key", "test", "leak_estimated")
+}
+_MEANS_ERRORS = re.compile(r"[em](?:[xz]|key|test)\w*|\w*(?:err|qber)\w*")
 
 
 class Document(NamedTuple):
@@ -119,7 +128,28 @@ def read_table(source: Source, name: str) -> Document:
         basis, _, what = key.rpartition(".")
         if what != "errors" or any(value is not None for value in values):
             (content.setdefault(basis, {}) if basis else content)[what] = values
+    _check_nothing_is_dropped(table, content)
     return Document(content, name)
+
+
+def _check_nothing_is_dropped(table: Table, content: dict[str, Any]) -> None:
+    """A setting or errors that the table states, and that go unread, could lengthen the key."""
+    labels = (re.split(r"[,;\t|=:]", line, maxsplit=1) for line in table.lines_above)
+    stated = [label for label, *value in labels if value and not label.lstrip().startswith("#")]
+    for label in *stated, *table.other_headings:
+        if setting := _SETTINGS.get(heading_key(label)):
+            raise InputError(
+                f"{table.name}: {show(label.strip())} is a setting, and a table holds only counts. "
+                f"Take it out, and give it as --set {setting}=VALUE"
+            )
+    if all("errors" in basis for basis in content.values() if isinstance(basis, dict)):
+        return
+    for heading in table.other_headings:
+        if _MEANS_ERRORS.fullmatch(heading_key(heading)):
+            raise InputError(
+                f"{table.name}: the column {show(heading)} is not read, and a basis has no "
+                "errors. Give them as counts, under m_X and m_Z, or take the column out"
+            )
 
 
 def _headings(table: Table) -> dict[str, str]:

@@ -15,6 +15,7 @@ from qkdpost.formats import qkdlog
 from qkdpost.records import check_stream
 from qkdpost.window import Window
 
+WHAT_IF = "What-if: "
 _WHOLE_STREAM = BlockRule(key_detections=10**15)
 
 
@@ -63,12 +64,12 @@ class Reading:
         notes = []
         if self.window:
             notes.append(
-                f"What-if: only the records {self.window.words} were counted. eps_sec holds only "
+                f"{WHAT_IF}only the records {self.window.words} were counted. eps_sec holds only "
                 "for a window that was chosen before the counts were seen."
             )
         if (measured := self.config.link.intensities) != self.recorded.intensities:
             notes.append(
-                f"What-if: the intensities were measured again as {show(measured)}. "
+                f"{WHAT_IF}the intensities were measured again as {show(measured)}. "
                 f"The run was recorded with {show(self.recorded.intensities)}."
             )
         return tuple(notes)

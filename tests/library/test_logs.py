@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from qkdpost import Engine, InputError, key_length, replay
 from qkdpost.formats.qkdlog import Checkpoint, Close, encode_entry, write_log
+from qkdpost.window import Window
 from support import CONFIG_TEXT, make_config, rounds
 from support.blocks import batch, batches, records
 
@@ -68,6 +69,11 @@ def test_a_window_counts_exactly_its_records(log, first, count, shift):
     assert (result["counts"], result["segments"]) == (expected["counts"], expected["segments"])
     [said] = set(result["warnings"]) - set(expected["warnings"])
     assert said.startswith("What-if: only the records from")
+
+
+def test_a_window_keeps_only_the_gaps_that_begin_in_it():
+    whole = batch("a", 0, [1, 50, 90], gaps=((10, 19), (60, 69)))
+    assert Window(0, 55, "").part(whole).gaps == ((10, 19),)
 
 
 def test_a_window_marks_every_block_and_closes_the_last(log):

@@ -1,5 +1,6 @@
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from qkdpost.blocks import OpenBlock
 from qkdpost.config.changes import Changes
 from qkdpost.errors import show
 from qkdpost.logs import streams_in
-from qkdpost.reading import Reading
+from qkdpost.reading import WHAT_IF, Reading
 from qkdpost_services.cli.options import FILE, csv_option, json_option, set_option, window_options
 from qkdpost_services.cli.parallel import parallel_options
 from qkdpost_services.console.csv_output import print_csv
@@ -118,6 +119,8 @@ def _look_at_ledger(book: Bookkeeper, logs: tuple[Path, ...], reading: Reading) 
     for log in logs:
         if reading.what_ifs:
             _check_has_no_original(book, log, reading)
+        elif log.is_file():
+            _check_has_no_what_if(book, log, reading)
         if warning := book.look_ahead(log):
             note(f"Warning: {warning}")
 
@@ -130,6 +133,21 @@ def _check_has_no_original(book: Bookkeeper, log: Path, reading: Reading) -> Non
             raise InputError(
                 f"{book.ledger.path}: holds stream {show(stream)} of {log}. {_OWN_LEDGER}"
             )
+
+
+def _check_has_no_what_if(book: Bookkeeper, log: Path, reading: Reading) -> None:
+    """The ledger would skip the records before its window, as if it had counted them."""
+    for stream in sorted(streams_in(log, reading)):
+        if origin := book.lookout.atlas.origin(stream):
+            # A what-if is its stream's first block. One of another stream may close before it.
+            first = list(islice(book.ledger.blocks(origin.blocks_before), 2))
+            first += [block.result()] if (block := book.engine.open_block) else []
+            warnings = (text for r in first if r["stream"] == stream for text in r["warnings"])
+            if any(text.startswith(WHAT_IF) for text in warnings):
+                raise InputError(
+                    f"{book.ledger.path}: holds a what-if of stream {show(stream)} of {log}. "
+                    "The original needs a ledger of its own."
+                )
 
 
 def _why_nothing(book: Bookkeeper) -> str:

@@ -56,6 +56,7 @@ def test_dates_carry_a_pass_over_midnight(loss_in):
         ("time,loss_db\n0,40%\n5,30%\n", "not a percentage"),
         ("time,loss\n0,0.999\n5,0.99\n", "a share of the light"),
         ("time,loss_db,total_loss_db\n0,40,50\n5,30,40\n", "could both be loss_db"),
+        ("time_s,loss (%)\n0,40\n5,30\n", "is in per cent"),
         ("Time (h),loss_db\n0,40\n5,30\n", "needs a header"),
         ("time,loss_db\n1/2/25 10:00,40\n1/2/25 10:01,30\n", "or a time such as"),
     ],

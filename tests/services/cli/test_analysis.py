@@ -85,6 +85,16 @@ def test_a_what_if_stays_out_of_the_originals_ledger(log, qkdpost_cli, tmp_path,
     assert json.loads(final.stdout)["warnings"][0].startswith("What-if")
 
 
+@pytest.mark.parametrize("window", [("--from", "10ms"), ("--from", "10ms", "--to", "20ms")])
+@pytest.mark.parametrize("rule", [THIRDS, ("--set", "block.key_detections=1e9")])
+def test_the_original_stays_out_of_a_what_ifs_ledger(log, qkdpost_cli, tmp_path, window, rule):
+    other = write(tmp_path / "other.qkdlog", batch("b", 0, *records(CONFIG, 100_000, seed=2)))
+    qkdpost_cli("replay", other, *THIRDS, "--ledger", "l")
+    qkdpost_cli("replay", log, *window, *rule, "--ledger", "l")
+    assert "holds a what-if" in qkdpost_cli("replay", log, "--ledger", "l", code=2).stderr
+    assert "Nothing was added" in qkdpost_cli("replay", other, "--ledger", "l").stderr
+
+
 def test_a_replay_that_adds_nothing_says_why_and_closes_nothing(log, qkdpost_cli, tmp_path):
     qkdpost_cli("replay", log, *THIRDS, "--ledger", "l")
     said = qkdpost_cli("replay", log, "--set", "security.method=II", "--ledger", "l").stderr
@@ -119,6 +129,13 @@ def test_an_export_keeps_a_misfit_from_its_key(qkdpost_cli, tmp_path, own_batch)
     config = {"link": CONFIG.link, "block": {"key_detections": 70_000}}
     first, *_, spoilt = replay(tmp_path / "run.csv", config=config, flush=True)
     assert (first["length_bits"] > 0, "misfit" in spoilt) == (True, True)
+
+
+def test_an_export_hands_a_misfit_between_batches_to_both_and_no_further(qkdpost_cli, tmp_path):
+    parts = [batch("a", None, [pulse]) for pulse in range(4)]
+    parts.insert(2, batch("a", None, [], warnings=("Misfit: bad",)))
+    table = qkdpost_cli("export", write(tmp_path / "run.qkdlog", *parts)).stdout
+    assert pd.read_csv(io.StringIO(table))["misfit"].tolist() == [0, 1, 1, 0]
 
 
 def test_an_export_takes_one_stream(qkdpost_cli, tmp_path):

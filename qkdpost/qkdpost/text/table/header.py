@@ -161,6 +161,11 @@ def _checked(layout: Layout, wanted: dict[str, str], above: list[bytes]) -> Layo
         column = wanted.get(heading_key(decode(heading)))
         if column and layout.columns[column] != index:
             raise InputError(f"{place}: the header has the column {column} twice")
+        if column and b"%" in heading.lstrip(b"#% "):
+            raise InputError(
+                f"{place}: the column {show(decode(heading))} is in per cent, but must hold "
+                f"plain values of {column}"
+            )
     # Sorting a sheet moves its header to the end. Skipped as a title, those rows would be lost.
     widths = [
         len(split_line(line, layout.separator) or ()) for line in above if _is_row(line, layout)

@@ -27,12 +27,24 @@ class Table:
         self._held = b""
         self._layout = find(self._first_lines(), self.name)
         header_line = self._layout.line
-        self._held = b"".join(self._held.split(b"\n", header_line)[header_line:])
+        lines = self._held.split(b"\n", header_line)
+        self._above, self._held = lines[: max(0, header_line - 1)], b"".join(lines[header_line:])
         self._line = header_line + 1
         self.columns = {
             name: decode(self._layout.headings[index])
             for name, index in self._layout.columns.items()
         }
+
+    @property
+    def other_headings(self) -> list[str]:
+        """Those of the columns that are not read."""
+        ours = self._layout.columns.values()
+        return [decode(each) for i, each in enumerate(self._layout.headings) if i not in ours]
+
+    @property
+    def lines_above(self) -> list[str]:
+        """The title and comments that were skipped."""
+        return list(map(decode, self._above))
 
     @property
     def position(self) -> int:
