@@ -1,6 +1,7 @@
 """PicoQuant's PTU files, in T2 and T3 mode.
 
 A record is 32 bits. Its time field wraps around, and records of their own count the wraps.
+The layouts are those of PicoQuant's demo code, checked against tttrlib.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""Binary files of qutools' quTAG: a 40-byte header, then a time and a channel in 10 bytes."""
+"""Binary files of qutools' quTAG: a 40-byte header, then a time and a channel in 10 bytes.
+
+The layout is that of the maker's `tdcbase.h`.
+"""
 
 from collections.abc import Iterator
 

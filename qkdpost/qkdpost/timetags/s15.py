@@ -1,4 +1,8 @@
-"""S-Fifteen's and qcrypto's 64-bit words: 54 bits of time, 6 of flags, 4 of detectors."""
+"""S-Fifteen's and qcrypto's 64-bit words: 54 bits of time, 6 of flags, 4 of detectors.
+
+The layout is that of the maker's `fpfind`, and the self-test flag that of its `getrate2`. That flag
+marks the times at which the card may light its detectors, so real photons carry it too.
+"""
 
 from collections.abc import Iterable, Iterator
 

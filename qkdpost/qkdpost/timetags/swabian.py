@@ -1,4 +1,4 @@
-"""Dump files of Swabian Instruments' Time Taggers: the API's 16-byte `Tag`, with no header."""
+"""Headerless dumps of Swabian Instruments' Time Taggers: the 16-byte `Tag` of `TimeTagger.h`."""
 
 from collections.abc import Iterator
 

@@ -59,8 +59,9 @@ def command(
 
 
 def _summary(harvest: bench.Harvest, out: Path) -> str:
+    blocks = "block" if harvest.blocks == 1 else "blocks"
     lines = [
-        f"\n{harvest.blocks_with_key:,} of {harvest.blocks:,} blocks gave key: "
+        f"\n{harvest.blocks_with_key:,} of {harvest.blocks:,} {blocks} gave key: "
         f"{8 * harvest.key_bytes:,} secret bits, in {out / 'alice.key'} and {out / 'bob.key'}."
     ]
     if harvest.shannon_bits:
@@ -73,7 +74,7 @@ def _summary(harvest: bench.Harvest, out: Path) -> str:
             f"The last {harvest.unfinished_bits:,} raw key bits fill no block; --flush uses them."
         )
     lines.append(
-        "distill does not remember a pattern, as Alice's site does. Keep one key only of each "
-        "pattern: two runs' keys together are not secret."
+        "Make only one key from each pattern: two keys from the same pattern are not both secret. "
+        "Alice's site enforces that, but distill cannot."
     )
     return "\n".join(lines)

@@ -46,7 +46,13 @@ def run_alice(
     stopped: Callable[[], bool] = lambda: False,
     log: FilteringBoundLogger | None = None,
 ) -> None:
-    """Do what `qkdpost alice` does. `pattern` is a file's name, or gives the states of pulses."""
+    """Do what `qkdpost alice` does. `pattern` is a file's name, or gives the states of pulses.
+
+    That is a function of rising pulse numbers, or an object whose `take` is one, such as an array.
+    It returns packed bytes, or a tuple of intensities, bases and bits, also for undetected pulses.
+    A live source needs a `len` that grows, and `follow=True`.
+    `on_ready` gets the bound addresses, and `on_block` each result. It ends once `stopped()`.
+    """
     config, log = config_of(config), log or make_logger()
     with ExitStack() as stack:
         database = stack.enter_context(opening.open_site(site, "alice"))

@@ -47,7 +47,11 @@ def run_bob(
     stopped: Callable[[], bool] = lambda: False,
     log: FilteringBoundLogger | None = None,
 ) -> None:
-    """Do what `qkdpost bob` does. `tags` or `detections` is a file's name, or yields arrays."""
+    """Do what `qkdpost bob` does. `tags` or `detections` is a file's name, or yields arrays.
+
+    Those are `(times_ps, channels)` for `tags`, and `(pulses, bases, bits)` for `detections`.
+    `on_ready` gets the bound addresses, and `on_block` each result. It ends once `stopped()`.
+    """
     config, journal = config_of(config), Journal(log or make_logger())
     given = BobsInput(
         tags, detections, format, bob_bases, repeating, stream, follow, time_unit, columns

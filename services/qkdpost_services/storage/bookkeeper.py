@@ -224,7 +224,7 @@ class Bookkeeper:
         # Without a ledger every start counts the whole log again, and its blocks make no keys.
         start = offset or recorder.offset
         published = {} if whole_log else self._published_elsewhere(recorder.entries(start))
-        # The last block may have been closed while the ledger was at rest.
+        # The last block may have been closed at rest. A log that is ahead misses that close.
         unlogged = self._last_closed_on_request() if offset else None
         records = self.engine.progress.records
         self.lookout.trusting = whole_log  # else a run that lacked this ledger may have written it
