@@ -13,11 +13,8 @@ from qkdpost.errors import InputError
 from qkdpost.sifting.pattern_files import open_packed
 from qkdpost.sifting.states import BASIS, BIT, Slots, States
 
-_MAPPED_BYTES, _READ_BYTES = 2**24, 2**20
+_MAPPED_BYTES = 2**24
 """How much of the file is in memory at a time."""
-
-_DENSE = 512
-"""With fewer pulses than this for each one that is wanted, reading is quicker than mapping."""
 
 _SHORT = 2**20
 
@@ -86,16 +83,12 @@ class Pattern:
         if self._cycles is not None:
             return self._cycles.take(pulses % len(self))
         states, done = np.empty(len(pulses), np.uint8), 0
-        dense = len(pulses) and pulses[-1] - pulses[0] < _DENSE * len(pulses)
-        most, gather = (
-            (_READ_BYTES, self._by_reading) if dense else (_MAPPED_BYTES, self._by_mapping)
-        )
         while done < len(pulses):
             first = int(pulses[done])
-            place = first % self._length
-            size = min(most, self._length - place, int(pulses[-1]) - first + 1)
+            place = first % len(self)
+            size = min(_MAPPED_BYTES, len(self) - place, int(pulses[-1]) - first + 1)
             end = int(pulses.searchsorted(first + size))
-            states[done:end] = gather(place, size, pulses[done:end] - first)
+            states[done:end] = self._gather(place, size, pulses[done:end] - first)
             done = end
         self._check(states, pulses)
         return states
@@ -147,10 +140,7 @@ class Pattern:
             self._measure()
         return np.frombuffer(data, np.uint8)
 
-    def _by_reading(self, place: int, size: int, indices: Slots) -> States:
-        return self._read_file(place, size).take(indices)
-
-    def _by_mapping(self, place: int, size: int, indices: Slots) -> States:
+    def _gather(self, place: int, size: int, indices: Slots) -> States:
         lead = (self._start + place) % mmap.ALLOCATIONGRANULARITY
         offset = self._start + place - lead
         with mmap.mmap(
