@@ -103,8 +103,7 @@ def measure() -> list[Row]:
     return [
         *(Row(work, rate, "M/s", core, 1 / core_us, 5) for work, rate in rates.items()),
         Row("the slowest of those", slowest, "M/s", run, 1 / public_us, 5),
-        Row("every method, one block", block_us, "µs", core, core_us, most_ratio=100),
-        Row("the same", block_us, "µs", run, public_us, most_ratio=100),
+        Row("every method, one block", block_us / 1e3, "ms", most_ratio=1),
         Row("the same with `intensity_tolerance`", 1e3 * worst_case, "ms"),
         *_renyi(),
     ]

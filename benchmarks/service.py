@@ -1,5 +1,6 @@
 """The running service over loopback TCP: records a second, and the delay of a result."""
 
+import os
 import time
 from functools import partial
 from pathlib import Path
@@ -19,14 +20,14 @@ UNIT, BARE = "M records/s", "bare pyzmq"
 LINK, WARM_UP, CLOSINGS = demo_config().link, 500, 2000
 
 
-def _throughput(work, size, batches, *options, encrypted=False, target=None, client=False):
+def _throughput(work, size, batches, *, encrypted=False, target=None, client=False):
     with TemporaryDirectory() as name:
-        folder, server_keys, client_keys = Path(name), None, None
+        folder, server_keys, client_keys, options = Path(name), None, None, ()
         if encrypted:
             (public, secret), server = (curve.generate(folder / who) for who in ("lab", "server"))
             server_keys = curve.ServerKeys.load(server[1], [public])
             client_keys = curve.ClientKeys.load(secret, server[0])
-            options = (*options, f"--curve-key={server[1]}", f"--allow={public}")
+            options = f"--curve-key={server[1]}", f"--allow={public}"
         with (
             real_service(folder, 10**7, *options) as service,
             bare_peer(only_receive, batches, server_keys) as bare,
@@ -36,6 +37,25 @@ def _throughput(work, size, batches, *options, encrypted=False, target=None, cli
             took = best_seconds(partial(send, batches), partial(theirs.run, batches))
     rate, baseline = (size * batches / 1e6 / seconds for seconds in took)
     return Row(work, rate, UNIT, BARE, baseline, target)
+
+
+def _recording(batches):
+    """The baseline writes the same records to a new file, and syncs once at the end."""
+
+    def only_write():
+        with (folder / f"bare {time.time()}").open("wb", buffering=0) as file:
+            for _ in range(batches):
+                file.writelines([sender.drawn.pulses, sender.drawn.codes])
+            os.fsync(file.fileno())
+
+    with (
+        TemporaryDirectory() as name,
+        real_service(folder := Path(name), 10**7, "--record=run.qkdlog") as service,
+    ):
+        sender = Sender(service["ingest"], BATCH_RECORDS)
+        took = best_seconds(partial(sender.run, batches), only_write)
+    rate, baseline = (BATCH_RECORDS * batches / 1e6 / seconds for seconds in took)
+    return Row("the same with `--record`", rate, UNIT, "writing and syncing", baseline, 0.7)
 
 
 def _with_client(address, sender, batches):
@@ -92,9 +112,9 @@ def _latency(work, closing_records, most_ms=None):
 def measure() -> list[Row]:
     full = partial(_throughput, size=BATCH_RECORDS)
     return [
-        full("`serve --ingest --ledger`, batches of 65,536", batches=3000, target=0.6),
-        full("the same, sent by `Producer`", batches=3000, client=True),
-        _throughput("the same with `--record`", BATCH_RECORDS, 500, "--record=run.qkdlog"),
+        full("`serve --ingest --ledger`, batches of 65,536", batches=3000, target=0.75),
+        full("the same, sent by `Producer`", batches=3000, target=0.75, client=True),
+        _recording(500),
         full("the same with CURVE", batches=300, encrypted=True),
         _throughput("batches of 64", 64, 20_000),
         *_latency("closing record", 1, most_ms=5),

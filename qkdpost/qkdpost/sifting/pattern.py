@@ -141,6 +141,8 @@ class Pattern:
         return np.frombuffer(data, np.uint8)
 
     def _gather(self, place: int, size: int, indices: Slots) -> States:
+        if os.fstat(self._file.fileno()).st_size < self._start + place + size:
+            self._measure()  # which says that it was cut short
         lead = (self._start + place) % mmap.ALLOCATIONGRANULARITY
         offset = self._start + place - lead
         with mmap.mmap(

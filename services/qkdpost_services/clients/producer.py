@@ -18,7 +18,8 @@ from qkdpost_services.clients.base import Client, own_batches, patience
 from qkdpost_services.transport.addresses import has_input
 from qkdpost_services.transport.curve import ClientKeys
 
-_WINDOW_RECORDS = 2**21
+_WINDOW_RECORDS = 2**23
+"""More than the service counts in one turn, so that it never waits for us."""
 _WINDOW_BATCHES = 1024
 _RETRY_SECONDS = 0.5
 # The service never sees skipped records, and a short overlap may hold no landmark.

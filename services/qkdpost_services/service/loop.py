@@ -25,8 +25,11 @@ from qkdpost_services.transport import addresses
 from qkdpost_services.transport.curve import Socket
 
 _HEARTBEAT_SECONDS = 1.0
-_TURN_SECONDS = 0.005
-"""How long one socket may keep the loop. Batches that arrive within a turn share one commit."""
+_TURN_SECONDS, _SHORT_TURN_SECONDS = 0.03, 0.005
+"""How long one socket may keep the loop, and how long if a request waits.
+
+Batches that arrive within a turn share one commit. A closed block ends the turn at once.
+"""
 
 
 class Service:
@@ -106,8 +109,10 @@ class Service:
         self._log.info("stopped", records=progress.records, blocks=progress.blocks)
 
     def _take_turn(self, source: Socket, take: Callable[[list[wire.Frame]], None]) -> None:
-        ends, taken = time.monotonic() + _TURN_SECONDS, 0
-        while time.monotonic() < ends and not self._book.commit_due:
+        start, taken, control = time.monotonic(), 0, self._sockets.control
+        while (spent := time.monotonic() - start) < _TURN_SECONDS and not self._book.commit_due:
+            if spent > _SHORT_TURN_SECONDS and control and addresses.has_input(control):
+                return
             # Room for the sender's id, and for one frame too many.
             if frames := receive(source, keep=wire.MAX_FRAMES + 2):
                 take(frames)

@@ -1,8 +1,8 @@
-"""Appending to the --record log. An entry is written at `sync`, whole or not at all."""
+"""Appending to the --record log. Entries are kept until `sync` has them all on disk."""
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from qkdpost import InputError, Link, StorageError
@@ -12,6 +12,7 @@ from qkdpost.formats.wire import Frame
 from qkdpost_services.storage.locks import Identity, lock
 
 _PIECES_PER_WRITE = 1000  # below every system's IOV_MAX
+_WRITE_AHEAD_BYTES = 2**20
 _KEEP = "Keep it for replay, and give --record a new file."
 
 
@@ -22,6 +23,7 @@ class Recorder:
         self.path = path
         self._pending: list[Frame] = []
         self.pending_bytes = 0
+        self._written_pieces = self._written_bytes = 0  # of those pending: in the file, not synced
         self._file = open(path, "r+b", buffering=0, opener=_open_or_create)  # noqa: SIM115
         try:
             if not path.is_file():
@@ -92,33 +94,43 @@ class Recorder:
         pieces = qkdlog.encode_entry(entry)
         self._pending += pieces
         self.pending_bytes += sum(map(len, pieces))
+        if self.pending_bytes - self._written_bytes >= _WRITE_AHEAD_BYTES:
+            with contextlib.suppress(StorageError):  # `sync` tries again, and reports it
+                self._write(self._start_writeback)
 
     def sync(self) -> None:
         """Put the appended entries on disk. After a StorageError it can be tried again."""
         if not self._pending:
             return
-        if self.size < self.offset:
+        self._write(os.fsync)
+        self._identity.check()
+        self.offset += self._written_bytes
+        self._pending = []
+        self.pending_bytes = self._written_pieces = self._written_bytes = 0
+
+    def _write(self, then: Callable[[int], None]) -> None:
+        """Write the rest of what is pending. After a fault, all of it counts as unwritten."""
+        done, end = self._written_pieces, self.offset + self._written_bytes
+        self._written_pieces = self._written_bytes = 0
+        if self.size < end:
             raise StorageError(f"{self.path}: was cut short while in use; restart with a new log")
         try:
-            end = self._write_pending()
-            os.fsync(self._file.fileno())
+            self._file.seek(end)
+            for start in range(done, len(self._pending), _PIECES_PER_WRITE):
+                end += _write_whole(
+                    self._file.fileno(), self._pending[start : start + _PIECES_PER_WRITE]
+                )
+            then(self._file.fileno())
         except OSError as error:
             with contextlib.suppress(OSError):
                 self._file.truncate(self.offset)
             raise StorageError(f"{self.path}: cannot write to the log: {error.strerror}") from None
-        self._identity.check()
-        self.offset, self._pending, self.pending_bytes = end, [], 0
+        self._written_pieces, self._written_bytes = len(self._pending), end - self.offset
 
-    def _write_pending(self) -> int:
-        end = self._file.seek(self.offset)
-        for start in range(0, len(self._pending), _PIECES_PER_WRITE):
-            pieces = self._pending[start : start + _PIECES_PER_WRITE]
-            written = os.writev(self._file.fileno(), pieces) if hasattr(os, "writev") else 0
-            size = sum(map(len, pieces))
-            while written < size:  # the next write says why this one fell short
-                written += os.write(self._file.fileno(), b"".join(pieces)[written:])
-            end += size
-        return end
+    def _start_writeback(self, file: int) -> None:
+        """On this advice Linux starts writing to the disk, which then works while we count."""
+        with contextlib.suppress(AttributeError, OSError):
+            os.posix_fadvise(file, self.offset, 0, os.POSIX_FADV_DONTNEED)
 
     def close(self) -> None:
         self._file.close()
@@ -126,3 +138,11 @@ class Recorder:
 
 def _open_or_create(path: str, flags: int) -> int:
     return os.open(path, flags | os.O_CREAT, 0o600)
+
+
+def _write_whole(file: int, pieces: list[Frame]) -> int:
+    written = os.writev(file, pieces) if hasattr(os, "writev") else 0
+    size = sum(map(len, pieces))
+    while written < size:  # the next write says why this one fell short
+        written += os.write(file, b"".join(pieces)[written:])
+    return size

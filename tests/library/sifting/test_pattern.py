@@ -184,3 +184,12 @@ def test_dense_and_sparse_pulses_get_their_own_states(tmp_path, spacing, repeats
     with Pattern(tmp_path / "alice.npy", LINK, repeats=repeats) as pattern:
         assert np.array_equal(pattern.take(pulses), states[pulses % len(states)])
         assert not len(pattern.take(pulses[:0]))
+        assert not len(pattern.take(pulses[:0]))
+
+
+def test_a_pattern_that_shrinks_is_refused(tmp_path):
+    (path := tmp_path / "alice").write_bytes(bytes(PACKED * 1000))
+    with Pattern(path, LINK) as pattern:
+        path.write_bytes(bytes(PACKED * 500))
+        with pytest.raises(InputError, match="cut short while it was in use"):
+            pattern.take(np.arange(1000, 3000))

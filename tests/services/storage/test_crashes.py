@@ -1,6 +1,7 @@
 """SIGKILL, torn logs and failing disks: nothing is lost, and nothing is counted twice."""
 
 import json
+import os
 import random
 import resource
 import sqlite3
@@ -238,3 +239,41 @@ def test_a_block_is_on_disk_by_the_time_it_is_published(service):
             producer.send(range(start, start + 100), [0x80] * 100)
             result = next(results)
             assert ledger.block(result["block"]) == result
+
+
+def large_parts():
+    """Each is written to the log ahead of its commit."""
+    config = make_config(block={"key_detections": 200_000})
+    return config, batches("s", *records(config, 600_000), 150_000)
+
+
+@pytest.mark.parametrize("fault", ["none", "full disk", "cut", "crash"])
+def test_batches_that_are_written_ahead_reach_the_log_once_and_whole(tmp_path, fault):
+    config, parts = large_parts()
+    ledger, log = tmp_path / "ledger", tmp_path / "log"
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with Bookkeeper(config, ledger, log) as book:
+        empty = log.stat().st_size
+        book.accept(parts[0])
+        assert log.stat().st_size > 9 * len(parts[0])
+        if fault == "cut":
+            os.truncate(log, empty + 1000)
+        if fault == "full disk":
+            resource.setrlimit(resource.RLIMIT_FSIZE, (2_000_000, limits[1]))
+        try:
+            book.accept(parts[1])
+            if fault == "full disk":
+                with pytest.raises(StorageError, match="cannot write to the log"):
+                    book.commit()
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        book.accept(parts[2])
+        if fault != "crash":
+            book.commit()
+
+    undisturbed = fed(Engine(config), *parts)
+    with Bookkeeper(config, ledger, log) as book:
+        book.accept(parts[3])
+        book.commit()
+        assert list(book.ledger.blocks()) == undisturbed == list(replay(log, config=config))
+    assert undisturbed
