@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +16,7 @@ from qkdpost.config.changes import Changes
 from qkdpost.config.file import AnyConfig
 from qkdpost.copies import Lookout
 from qkdpost.engine import Engine
-from qkdpost.errors import InputError, check_path
+from qkdpost.errors import InputError, check_path, show
 from qkdpost.figures import is_many
 from qkdpost.formats import qkdlog
 from qkdpost.formats.csv_log import read_csv_log
@@ -214,6 +215,12 @@ def entries(
     with path.open("rb") as file:
         reader, reported = LogReader(file, str(path)), 0
         reader.check_link(link, _REMEASURED)
+        if any(map(operator.lt, link.tolerances, reader.link.tolerances)):
+            theirs, ours = show(reader.link.tolerances), show(link.tolerances)
+            note(
+                f"{path}: was recorded with link.intensity_tolerance = {theirs}, but is counted "
+                f"with {ours}. Its lengths are too long unless the smaller tolerance is true."
+            )
         for entry in reader.entries():
             advance(reader.offset - reported)
             reported = reader.offset

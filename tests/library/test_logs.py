@@ -1,6 +1,7 @@
 """Replaying a log as a what-if: with no config, in a window, and with other intensities."""
 
 import tomllib
+import warnings
 
 import numpy as np
 import pytest
@@ -138,3 +139,14 @@ def test_other_intensities_must_be_given_as_measured_again(log):
     for wrong in [0.15, 0.4, 0.0002], [0.4, 0.15]:
         with pytest.raises(InputError, match="3 numbers, in the order"):
             list(replay(log, measured_intensities=wrong))
+
+
+def test_a_config_with_less_tolerance_than_the_log_gets_a_warning(tmp_path):
+    path, wide = tmp_path / "run.qkdlog", {"link.intensity_tolerance": 0.03}
+    with path.open("wb") as file:
+        write_log(file, PARTS, CONFIG.link.replace(intensity_tolerance=[0, 0.02, 0]))
+    with pytest.warns(UserWarning, match="Its lengths are too long unless"):
+        list(replay(path, config=CONFIG))
+    with warnings.catch_warnings(action="error"):
+        assert next(replay(path, changes=wide))["counts"]["intensity_tolerance"] == 0.03
+        assert next(replay(path))["counts"]["intensity_tolerance"] == [0, 0.02, 0]

@@ -200,7 +200,8 @@ class Books:
         if raw_bits(result) > MAX_BLOCK_BITS:
             return f"it has over {MAX_BLOCK_BITS:,} raw bits. Configure smaller blocks."
         if not result["length_bits"]:
-            return f"it was not corrected, since it promised no key. {result.get('reason', '')}"
+            reason = result.get("reason", "")
+            return f"it was not corrected, since its provisional length was 0. {reason}"
         return None
 
 

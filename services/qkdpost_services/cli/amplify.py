@@ -58,7 +58,8 @@ def command(
     if as_json:
         print_json({"block": block, "key_bits": key_bits, "length_bits": length, "out": str(out)})
     else:
-        note(f"Hashed {key_bits:,} bits to {length:,}, in {out}.")
+        padding = f" Its last byte holds {length % 8} of them, then zeros." * bool(length % 8)
+        note(f"Hashed {key_bits:,} bits to {length:,}, in {out}.{padding}")
 
 
 def _read_key(path: Path, bits: int) -> bytes:

@@ -23,11 +23,11 @@ _LEGEND = """
 detections  all that Bob detected while the block filled
 raw key     those in which both sides chose the key basis
 QBER        the share of bits that differ: in the key basis if known, else the test's
-I to IV     secret bits by each of Chau and Ng's methods; best-of-4 takes
+I to IV     secret bits by each of Chau and Ng's methods; best-of-four takes
             their best, less a margin for choosing it after seeing the counts
 joint       secret bits by qkdpost's own bound; renyi, by its other one;
             lim2014, by Lim et al. 2014
-KEY         the length that counts: the smaller of best-of-4 and joint. It is
+KEY         the length that counts: the smaller of best-of-four and joint. It is
 """
 _PROVISIONAL = "            provisional until error correction reports what it disclosed."
 _FINAL = "            final: it allows for what Cascade disclosed between the sites."

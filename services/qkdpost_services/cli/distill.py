@@ -71,7 +71,8 @@ def _summary(harvest: bench.Harvest, out: Path) -> str:
         )
     if harvest.unfinished_bits:
         lines.append(
-            f"The last {harvest.unfinished_bits:,} raw key bits fill no block; --flush uses them."
+            f"The last {harvest.unfinished_bits:,} raw key bits fill no block. To use them, "
+            f"delete {out} before you use its keys, and run again with --flush."
         )
     lines.append(
         "Make only one key from each pattern: two keys from the same pattern are not both secret. "

@@ -12,8 +12,6 @@ from qkdpost.printing import qber_line, written
 from qkdpost.results import cautions, hints, is_covered, raw_bits
 from qkdpost_services.console.terminal import console, print_json
 
-_SHORT = {"best-of-four": "best-of-4"}
-
 
 def block_printer(as_json: bool) -> Callable[[Result], None]:
     return print_json if as_json else BlockTable().add
@@ -43,7 +41,7 @@ class BlockTable:
             "raw key": f"{raw_bits(result):,}",
             "QBER": "?" if rate is None else f"{rate:.2%}",
         }
-        lengths = {_SHORT.get(name, name): _length(result, name) for name in _others(result)}
+        lengths = {name: _length(result, name) for name in _others(result)}
         outcome = {f"KEY ({result['method']})": _length(result, result["method"])}
         outcome["status"] = result["status"]
 
@@ -108,12 +106,16 @@ def print_one(result: Result) -> None:
     if is_estimate and result["length_bits"]:
         how = "the counts hold" if result["block"] is None else "`qkdpost finalize` reports"
         out.print(f"Make no key of it until {how} the real leak.")
+    for text in _notes(result):
+        out.print(text, style="yellow")
     leak = "estimated leak" if counts.get("leak_estimated") else "leak"
     notes = ""
     if "leak_efficiency" in result:
         notes += f" (efficiency {result['leak_efficiency']:.2f} times the Shannon limit)"
     if counts.get("errors_disclosed"):
         notes += "; errors disclosed"
+    if "intensity_tolerance" in counts:
+        notes += f"; intensity_tolerance {counts['intensity_tolerance']}"
     out.print(
         f"{qber_line(counts)}.\n{leak.capitalize()} {counts['leak_bits']:,} bits{notes}; "
         f"eps_sec {counts['eps_sec']:g}; eps_cor {counts['eps_cor']:g}.\n"
@@ -136,8 +138,7 @@ def print_one(result: Result) -> None:
             style="bold" if name == method else None,
         )
     out.print(table)
-    for text in _notes(result):
-        out.print(f"\n{text}", style="yellow")
+    out.print(f"Only the length by {method} counts. Covered means no longer than joint or renyi.")
     if more := hints(result):
         out.print("", *more, sep="\n")
 

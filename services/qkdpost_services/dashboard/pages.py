@@ -116,7 +116,7 @@ def _tiles(status: StatusMap, closed_ago: float) -> Iterator[Html]:
 def _site_tiles(site: StatusMap) -> Iterator[Html]:
     efficiency = f"{site['efficiency']:.3f}" if site["efficiency"] else "–"
     yield tile("Stock", scaled(site["available_bits"], "bit"), note("to hand out here"))
-    yield tile("Efficiency", efficiency, note("times Shannon's leak"))
+    yield tile("Efficiency", efficiency, note("leak ÷ Shannon limit"))
     left = note(f"{readings.percent_full(min(1, site['authentication_share'] + 0.005))} of it left")
     yield tile("Authentication", scaled(site["authentication_bits"], "bit"), left)
 
@@ -137,12 +137,12 @@ def _open_tile(block: Block | None) -> Html:
     if not block:
         return tile("Open block", "none", note("the next record opens one"), kind="open")
     bits = block["length_bits"]
-    length = f"{bits:,} bits" if bits else "no key"
+    length = f"provisional: {bits:,} bits" if bits else "no key so far"
     return tile(
         "Open block",
         f"{readings.percent_full(block['fill'])} full",
         charts.bar(block["fill"], "chosen"),
-        note(tag("span", f"provisional: {length}", title=block.get("reason"))),
+        note(tag("span", length, title=block.get("reason"))),
         kind="open",
     )
 
@@ -177,7 +177,7 @@ def _recent(history: History, last: int) -> Html:
         damage = note(f"The ledger is damaged: {history.damage_in(sorted(history.damaged)).what}.")
     if not rows:
         return panel("recent", "Recent blocks", None, damage or note("No block has closed yet."))
-    blocks = table("blocks", ["block", "closed", "QBER", "key bits", "status"], rows)
+    blocks = table("blocks", ["block", "closed", "QBER", "secret bits", "status"], rows)
     return panel("recent", "Recent blocks", "choose one to open it", damage, blocks)
 
 

@@ -52,8 +52,9 @@ def banner(notices: Iterable[Notice]) -> Html:
 
 def key_tiles(totals: StatusMap) -> list[Html]:
     """Final and provisional lengths, which are never added together."""
+    final = "leak reported" if totals["final_bits"] else "needs a reported leak"
     return [
-        tile("Final key", scaled(totals["final_bits"], "bit"), note("leak reported")),
+        tile("Final key", scaled(totals["final_bits"], "bit"), note(final)),
         tile("Provisional key", scaled(totals["provisional_bits"], "bit"), note("leak estimated")),
     ]
 
@@ -101,7 +102,9 @@ def _breakdown(block: Block) -> Iterator[Html]:
     labels, leak = dict(_PARTS), block["counts"]["leak_bits"]
     if block["status"] == "provisional":
         labels |= {"leak": "leak, estimated", "key": "key, provisional"}
-    if not parts["withheld"]:
+    if parts["withheld"]:
+        labels = {part: labels[part] for part in ("withheld", "key")}
+    else:
         del labels["withheld"]
     # A waterfall: each part is taken from the right end of what the ones above have left.
     rows, left, whole = [row("raw key", charts.bar(1, "whole"), f"{raw:,}", "100%")], raw, raw or 1

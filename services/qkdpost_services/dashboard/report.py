@@ -50,7 +50,11 @@ def _content(history: History, totals: Totals, stretches: Sequence[Stretch]) -> 
         "div.tiles",
         panels.key_tiles(totals.to_status()),
         tile("Raw key", scaled(totals.raw_bits, "bit"), note("in all blocks")),
-        tile("Blocks with a key", f"{with_key:,}", note(f"of {totals.blocks:,}")),
+        tile(
+            "Blocks with a key",
+            f"{with_key:,}",
+            note(f"of {totals.blocks:,}, provisional too"),
+        ),
     )
     about = "by block number and time stored"
     if (size := stretches[0].last) > 1:

@@ -54,7 +54,7 @@ def test_distill_writes_equal_keys_of_the_lengths_in_its_ledger(receiver, tmp_pa
         (size, 0o600)
     }
     assert f"2 of 2 blocks gave key: {8 * size:,} secret bits" in done.stderr
-    assert "does not remember a pattern" in done.stderr
+    assert "only one key from each pattern" in done.stderr
     with LedgerReader(tmp_path / "out/ledger") as ledger:
         assert list(ledger.blocks()) == blocks
         forgery = sum(block["eps_auth"] for block in blocks)

@@ -76,7 +76,7 @@ def test_a_followed_run_shows_its_state_and_stops_on_a_signal(link):
     with (link.folder / "pattern").open("ab") as pattern:
         pattern.write(seen.pattern[seen.pulses[30_000] :].tobytes())
     assert alice.wait_for("block")["status"] == "final"
-    page = page_with(url, "in 1 block")
+    page = page_with(url, "leak reported")
     assert all(text in page for text in ("Bob is here", "Stock", "Efficiency", "Authentication"))
     metrics = dict(line.rsplit(" ", 1) for line in fetch(f"{url}/metrics").splitlines())
     assert float(metrics["qkdpost_stock_bits"]) == 8 * len(link.stock("alice")[0]) > 0
