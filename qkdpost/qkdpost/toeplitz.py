@@ -28,7 +28,7 @@ _PIECE = 2**14
 """How many numbers the checksum works on at a time, to stay in the cache."""
 _STRIP = 64
 """So many columns of an FFT's matrix are transformed at a time: a 64-bit word of each row."""
-_ROWS = 8
+_ROWS = 32
 """So many of its rows are transformed at a time."""
 _WORD = 2**64
 _BITS_OF_BYTE = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
