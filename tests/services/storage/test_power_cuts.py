@@ -82,6 +82,16 @@ def test_a_power_cut_loses_no_acknowledged_batch(log, disk, tmp_path):
     assert_counting_goes_on(disk, tmp_path, logged=bool(log))
 
 
+def test_a_power_cut_loses_no_acknowledged_batch_that_was_written_ahead(disk, tmp_path):
+    at_once = """
+from qkdpost_services.storage import recorder
+assert recorder._WRITE_AHEAD_BYTES
+recorder._WRITE_AHEAD_BYTES = 1
+"""
+    disk.run(IMPORTS + at_once + SERVE.format(log="Path('log')", batches=len(PARTS)))
+    assert_counting_goes_on(disk, tmp_path, logged=True)
+
+
 def test_a_power_cut_after_a_kill_loses_nothing_that_the_restart_counted(disk, tmp_path):
     disk.run(IMPORTS + SERVE.format(log="Path('log')", batches=1))
     unsynced = """
