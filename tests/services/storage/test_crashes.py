@@ -277,3 +277,20 @@ def test_batches_that_are_written_ahead_reach_the_log_once_and_whole(tmp_path, f
         book.commit()
         assert list(book.ledger.blocks()) == undisturbed == list(replay(log, config=config))
     assert undisturbed
+
+
+def test_a_log_that_is_moved_and_put_back_holds_each_batch_once(tmp_path):
+    config, parts = large_parts()
+    ledger, log = tmp_path / "ledger", tmp_path / "log"
+    with Bookkeeper(config, ledger, log) as book:
+        book.accept(parts[0])
+        moved = log.rename(tmp_path / "moved")
+        with pytest.raises(StorageError, match="was moved"):
+            book.commit()
+        moved.rename(log)
+        for part in parts[1:]:
+            book.accept(part)
+            book.commit()
+        blocks = list(book.ledger.blocks())
+    assert blocks == fed(Engine(config), *parts) == list(replay(log, config=config))
+    assert log.stat().st_size < 10 * sum(map(len, parts))
