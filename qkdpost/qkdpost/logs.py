@@ -215,13 +215,15 @@ def entries(
     with path.open("rb") as file:
         reader, reported = LogReader(file, str(path)), 0
         reader.check_link(link, _REMEASURED)
-        if any(map(operator.lt, link.tolerances, reader.link.tolerances)):
-            theirs, ours = show(reader.link.tolerances), show(link.tolerances)
-            note(
-                f"{path}: was recorded with link.intensity_tolerance = {theirs}, but is counted "
-                f"with {ours}. Its lengths are too long unless the smaller tolerance is true."
-            )
+        warned = False
         for entry in reader.entries():
+            wider = any(map(operator.gt, reader.tolerances, link.tolerances))
+            if wider and isinstance(entry, Batch) and not warned:
+                warned, theirs, ours = True, show(reader.tolerances), show(link.tolerances)
+                note(
+                    f"{path}: has records with link.intensity_tolerance = {theirs}, but is counted "
+                    f"with {ours}. Its lengths are too long unless the smaller tolerance is true."
+                )
             advance(reader.offset - reported)
             reported = reader.offset
             yield entry

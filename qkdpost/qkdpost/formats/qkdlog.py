@@ -77,10 +77,11 @@ def start_log(link: Link, maker: str | None = None) -> tuple[str, bytes]:
     return log_id, b"".join([_PREAMBLE.pack(MAGIC, VERSION), *settings])
 
 
-def encode_entry(entry: Entry) -> list[wire.Frame]:
-    """The pieces to append for one entry."""
+def encode_entry(entry: Entry, tolerances: tuple[float, ...] = ()) -> list[wire.Frame]:
+    """The pieces to append for one entry. Give `tolerances` if they are not the log's own."""
     if isinstance(entry, Batch):
-        return _frame({"kind": "batch"} | wire.batch_header(entry), wire.record_frames(entry))
+        header = wire.batch_header(entry) | ({"tolerances": tolerances} if tolerances else {})
+        return _frame({"kind": "batch"} | header, wire.record_frames(entry))
     if isinstance(entry, Close):
         return _frame({"kind": "close", "stream": entry.stream, "last_pulse": entry.last_pulse}, [])
     state: dict[str, Any] = {"position": entry.position.to_map(), "open_block": entry.open_block}
@@ -135,6 +136,8 @@ class LogReader:
         self.log_id = str(first[0].get("log"))
         self.maker = first[0].get("maker")
         self.link = Link.parse(first[0].get("link"), f"{name}: link")
+        self.tolerances = self.link.tolerances
+        """Those with which the latest entry was recorded."""
 
     def check_link(self, link: Link, advice: str = "") -> None:
         if difference := link.difference(self.link):
@@ -152,6 +155,8 @@ class LogReader:
                 return
             try:
                 entry = _decode(*found, self.link)
+                stated = found[0].get("tolerances", self.link.tolerances)
+                self.tolerances = tuple(map(float, stated))
             except (InputError, LookupError, TypeError, ValueError, OverflowError) as error:
                 raise self._damage(start, f"the entry is not valid ({error})") from None
             yield entry

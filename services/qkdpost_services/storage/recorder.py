@@ -42,6 +42,7 @@ class Recorder:
             raise
         self.log_id, self.offset = self._reader.log_id, self._reader.offset
         self._first_entry = self.offset
+        self._tolerances = link.tolerances * (link.tolerances != self._reader.link.tolerances)
 
     def _start(self, link: Link) -> None:
         self.path.chmod(0o600)
@@ -91,7 +92,7 @@ class Recorder:
         return offset == self._first_entry or offset in ends
 
     def append(self, entry: qkdlog.Entry) -> None:
-        pieces = qkdlog.encode_entry(entry)
+        pieces = qkdlog.encode_entry(entry, self._tolerances)
         self._pending += pieces
         self.pending_bytes += sum(map(len, pieces))
         if self.pending_bytes - self._written_bytes >= _WRITE_AHEAD_BYTES:

@@ -8,6 +8,7 @@ import sqlite3
 import subprocess
 import sys
 import time
+import warnings
 from contextlib import closing, suppress
 from unittest import mock
 
@@ -294,3 +295,19 @@ def test_a_log_that_is_moved_and_put_back_holds_each_batch_once(tmp_path):
         blocks = list(book.ledger.blocks())
     assert blocks == fed(Engine(config), *parts) == list(replay(log, config=config))
     assert log.stat().st_size < 10 * sum(map(len, parts))
+
+
+def test_a_tolerance_that_was_raised_in_mid_log_is_not_lost_on_replay(tmp_path):
+    ledger, log = tmp_path / "ledger", tmp_path / "log"
+    count(ledger, log, [])
+    wider = CONFIG.replace(link=CONFIG.link.replace(intensity_tolerance=0.03))
+    with Bookkeeper(wider, ledger, log) as book:
+        book.accept(PARTS[0])
+        book.accept(PARTS[1])
+        book.commit()
+    for config in None, CONFIG:
+        with pytest.warns(UserWarning, match=r"tolerance = \[0.03, 0.03, 0.03\]") as said:
+            list(replay(log, config=config))
+        assert len(said) == 1
+    with warnings.catch_warnings(action="error"):
+        list(replay(log, config=wider))
