@@ -56,7 +56,7 @@ def columns(intensities: int) -> list[str]:
 def row(result: Block, pulses: float | None = None) -> dict[str, Any]:
     """A result as one flat row. `pulses` is how many were sent, if it has no segments."""
     counts, methods = result["counts"], result["methods"]
-    pulses = pulses or covered_pulses(result)
+    pulses = pulses or covered_pulses(result) or None
     start, end = link_time(result) or (None, None)
     rows = per_intensity(result, pulses)
     known = {
@@ -104,8 +104,8 @@ def is_result(value: Any) -> bool:
     return isinstance(value, Mapping) and value.keys() >= {"counts", "methods", "segments"}
 
 
-def covered_pulses(result: Block) -> int | None:
-    return sum(last - first + 1 for first, last in result["segments"]) or None
+def covered_pulses(result: Block) -> int:
+    return sum(last - first + 1 for first, last in result["segments"])
 
 
 def link_time(result: Block) -> tuple[float, float] | None:

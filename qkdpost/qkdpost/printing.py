@@ -9,6 +9,7 @@ from qkdpost.config.security import unfit
 
 R = TypeVar("R")
 
+NOT_COVERED = "* not covered: longer than the joint and renyi bounds allow"
 _TITLES = "method", "length (bits)", "phase error", "single-photon bits", "vacuum bits"
 
 
@@ -74,7 +75,7 @@ class Printed(dict[str, Any]):
     def _notes(self) -> list[str]:
         notes = [f"No key. {self['reason']}"] if "reason" in self else []
         if not all(entry["covered"] for entry in self["methods"].values()):
-            notes.append("* not covered: longer than the joint and renyi bounds allow")
+            notes.append(NOT_COVERED)
         return notes + [text for text in self["warnings"] if self.get("reason", "\0") not in text]
 
 

@@ -12,10 +12,9 @@ from qkdpost.config.schema import IS_LIST, Number, Settings, as_list
 from qkdpost.engine import Engine
 from qkdpost.errors import InputError, show
 from qkdpost.formats import qkdlog
-from qkdpost.records import check_stream
+from qkdpost.records import WHAT_IF, check_stream
 from qkdpost.window import Window
 
-WHAT_IF = "What-if: "
 _WHOLE_STREAM = BlockRule(key_detections=10**15)
 
 

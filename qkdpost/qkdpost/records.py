@@ -36,6 +36,8 @@ MAX_STREAM_BYTES = 256
 MAX_GAPS = 4096
 MAX_WARNINGS = 16
 MAX_WARNING_LENGTH = 1000
+WHAT_IF = "What-if: "
+"""Starts a warning that a result is not that of the run as it was recorded."""
 MISFIT = "Misfit: "
 """A warning that starts so leaves its blocks with no key, and the rest of it is the reason."""
 

@@ -17,7 +17,7 @@ from qkdpost.counts import Counts, KeyCounts, TestCounts
 from qkdpost.counts_files import Document, read_documents, read_table
 from qkdpost.errors import InputError, check_path, show
 from qkdpost.figures import is_result
-from qkdpost.records import MISFIT
+from qkdpost.records import MISFIT, WHAT_IF
 from qkdpost.results import Result
 
 AnyCounts = Counts | Mapping[str, Any] | str | os.PathLike[str]
@@ -31,7 +31,7 @@ _KEYS = [
     "leak_bits",
 ]
 _NOT_AS_COUNTED = (
-    "What-if: the link or the counts were changed after this block was counted. Make no key of it."
+    f"{WHAT_IF}the link or the counts were changed after this block was counted. Make no key of it."
 )
 
 

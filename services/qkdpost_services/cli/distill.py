@@ -4,6 +4,7 @@ from typing import Any
 import click
 
 from qkdpost import Config, InputError
+from qkdpost.errors import plural
 from qkdpost.sifting import Pattern
 from qkdpost_services.cli import sites
 from qkdpost_services.cli.options import (
@@ -59,9 +60,8 @@ def command(
 
 
 def _summary(harvest: bench.Harvest, out: Path) -> str:
-    blocks = "block" if harvest.blocks == 1 else "blocks"
     lines = [
-        f"\n{harvest.blocks_with_key:,} of {harvest.blocks:,} {blocks} gave key: "
+        f"\n{harvest.blocks_with_key:,} of {plural(harvest.blocks, 'block')} gave key: "
         f"{8 * harvest.key_bytes:,} secret bits, in {out / 'alice.key'} and {out / 'bob.key'}."
     ]
     if harvest.shannon_bits:

@@ -11,7 +11,8 @@ from qkdpost.blocks import OpenBlock
 from qkdpost.config.changes import Changes
 from qkdpost.errors import show
 from qkdpost.logs import streams_in
-from qkdpost.reading import WHAT_IF, Reading
+from qkdpost.reading import Reading
+from qkdpost.records import WHAT_IF
 from qkdpost_services.cli.options import FILE, csv_option, json_option, set_option, window_options
 from qkdpost_services.cli.parallel import parallel_options
 from qkdpost_services.console.csv_output import print_csv

@@ -8,7 +8,7 @@ from rich.text import Text
 
 from qkdpost import METHODS, Result
 from qkdpost.config.security import unfit
-from qkdpost.printing import qber_line, written
+from qkdpost.printing import NOT_COVERED, qber_line, written
 from qkdpost.results import cautions, hints, is_covered, raw_bits
 from qkdpost_services.console.terminal import console, print_json
 
@@ -69,7 +69,7 @@ class BlockTable:
     def _print_notes(self, result: Result) -> None:
         notes = _notes(result)
         if not all(is_covered(result, name) for name in result["methods"]):
-            notes.append("* not covered: longer than the joint and renyi bounds allow")
+            notes.append(NOT_COVERED)
         for text in hints(result):
             if text not in self._hinted:
                 self._hinted.add(text)

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from qkdpost import METHODS, Result
 from qkdpost.config.security import unfit
-from qkdpost.figures import per_intensity
+from qkdpost.figures import covered_pulses, per_intensity
 from qkdpost.results import is_covered
 
 StatusMap = Mapping[str, Any]
@@ -25,7 +25,8 @@ def abridged(result: Result) -> dict[str, Any]:
     """A result with the number of `pulses` that it covers in place of its `segments`."""
     block: dict[str, Any] = dict(result)
     # A float, since the whole range of pulse numbers is one more than msgpack's integers hold.
-    block["pulses"] = float(sum(last - first + 1 for first, last in block.pop("segments")))
+    block["pulses"] = float(covered_pulses(result))
+    del block["segments"]
     return block
 
 

@@ -10,7 +10,7 @@ from qkdpost.config.channel import ChannelSettings
 from qkdpost.reasons import RENYI_GIVES_MORE
 from qkdpost.results import clearly_more
 from qkdpost_services.console.terminal import console
-from qkdpost_services.planning.hardware import Hardware
+from qkdpost_services.planning.hardware import Hardware, limits_kept
 from qkdpost_services.planning.request import Request
 from qkdpost_simulators.passes import Pass, channel_of
 from qkdpost_simulators.planner import Plan, Problem, asymptotic_rate
@@ -117,8 +117,7 @@ def _about_hardware(request: Request, plan: Plan, today: Plan, kept: Plan | None
     yield f"With today's extinction and splitter, the best give {gives}."
     if kept.rate:
         held = request.held("intensities") or [None]
-        alice, _ = request.held("key_basis_probability") or (None, None)
-        extinction_db = min(have.extinction_db, request.extinction_db or math.inf)
+        alice, extinction_db = limits_kept(request, have)
         limit = f" --extinction-db {extinction_db:.6g}" * (
             None in held and extinction_db < math.inf
         )

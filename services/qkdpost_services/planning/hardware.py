@@ -38,12 +38,17 @@ class Hardware:
         return self.bob_key_share == today.bob_key_share and not self.is_darker_than(today)
 
 
+def limits_kept(request: Request, have: Hardware) -> tuple[float | None, float]:
+    """Alice's key-basis probability, if it is held, and the most extinction that may be used."""
+    alice, _ = request.held("key_basis_probability") or (None, None)
+    return alice, min(have.extinction_db, request.extinction_db or math.inf)
+
+
 def with_hardware_kept(request: Request, best: Plan, today: Plan, seed: int) -> Plan | None:
     """The best plan with today's extinction and splitter; None if held intensities forbid it."""
     if Hardware.of(best).fits(have := Hardware.of(today)):
         return best
-    alice, _ = request.held("key_basis_probability") or (None, None)
-    extinction_db = min(have.extinction_db, request.extinction_db or math.inf)
+    alice, extinction_db = limits_kept(request, have)
     request = replace(
         request,
         extinction_db=extinction_db if extinction_db <= MOST_EXTINCTION_DB else None,

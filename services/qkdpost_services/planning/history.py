@@ -9,6 +9,7 @@ from qkdpost import Config, Counts, InputError, Link, Result, Security, read_cou
 from qkdpost.config.changes import Changes
 from qkdpost.config.schema import spelling
 from qkdpost.counts import KeyCounts, TestCounts
+from qkdpost.figures import covered_pulses
 from qkdpost_services.storage.ledger import LedgerReader
 
 _SQLITE_HEADER = b"SQLite format 3\0"
@@ -78,7 +79,7 @@ class _Pool:
 
     def add(self, result: Result, counts: Counts) -> None:
         self.last, self.method, self.newest = result["block"], result["method"], counts
-        self.pulses += sum(last - first + 1 for first, last in result["segments"])
+        self.pulses += covered_pulses(result)
         self.largest = max(self.largest, counts.key_bits)
         self._key_errors_known &= counts.key.errors is not None
         key, test = counts.key, counts.test

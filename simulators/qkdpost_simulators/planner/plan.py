@@ -144,10 +144,10 @@ def _expected(problem: Problem, settings: Candidates) -> tuple[list[_Run], float
     channel = channel_of(problem.channel, problem.pulse_rate_hz)
     blocks, pulses = expected_blocks(problem, channel, settings, _RUNS)
     bound_on = partial(_bound, problem, settings.source, problem.method)
-    runs = []
+    runs, apart = [], margins_apart(settings.mu, problem.intensity_tolerance)
     for each in blocks:
         length, eps_sec = 0, each.seen.eps_sec
-        if margins_apart(settings.mu, problem.intensity_tolerance):
+        if apart:
             length, eps_sec = secure_length(problem, bound_on, each.seen)
         runs.append(_Run(int(each.count), replace(each.seen, eps_sec=eps_sec), length))
     return runs, float(pulses)

@@ -184,7 +184,6 @@ def test_dense_and_sparse_pulses_get_their_own_states(tmp_path, spacing, repeats
     with Pattern(tmp_path / "alice.npy", LINK, repeats=repeats) as pattern:
         assert np.array_equal(pattern.take(pulses), states[pulses % len(states)])
         assert not len(pattern.take(pulses[:0]))
-        assert not len(pattern.take(pulses[:0]))
 
 
 def test_a_pattern_that_shrinks_is_refused(tmp_path):
