@@ -16,7 +16,7 @@ from qkdpost_services.storage.site.database import SiteDatabase
 from qkdpost_services.storage.site.pairing import make_pair
 from qkdpost_services.storage.site.stock import Stock
 from qkdpost_services.transport.curve import ClientKeys
-from support.service import PATIENCE, reserve
+from support.service import PATIENCE, raw_socket, reserve
 from support.sites import CONFIG
 
 
@@ -167,7 +167,7 @@ class InsideCurve:
         link.callback(context.destroy, 0)
         with SiteDatabase(link.sites[0]) as ours, SiteDatabase(link.sites[1]) as theirs:
             alice, bob = ours.settings, theirs.settings
-        self._near, self._far = context.socket(zmq.ROUTER), context.socket(zmq.DEALER)
+        self._near, self._far = raw_socket(context, zmq.ROUTER), raw_socket(context, zmq.DEALER)
         self._near.curve_secretkey, self._near.curve_server = alice.secret, True
         self.port = self._near.bind_to_random_port("tcp://127.0.0.1")
         ClientKeys(bob.public, bob.secret, alice.public).apply(self._far)

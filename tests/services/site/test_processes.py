@@ -11,11 +11,14 @@ import urllib.request
 
 import numpy as np
 import pytest
+import zmq
 
+from qkdpost_services.storage.site.database import SiteDatabase
 from qkdpost_services.storage.site.pairing import make_pair
+from qkdpost_services.transport.curve import ClientKeys
 from support import json_lines, rounds
 from support.processes import InsideCurve, Link, Tunnel
-from support.service import PATIENCE
+from support.service import PATIENCE, raw_socket
 from support.sites import light, statuses
 
 
@@ -136,6 +139,20 @@ def test_a_relay_inside_curve_spoils_the_block_whose_message_it_changes(link):
     alice.end()
     first, *_, last = link.blocks()
     assert (first["status"], last["status"], held) == ("discarded", "final", [])
+
+
+def test_the_relay_ends_although_it_holds_a_ping_that_alice_will_never_take(tmp_path, context):
+    heard = threading.Event()
+    with Link(tmp_path) as link, SiteDatabase(link.sites[1]) as database:
+        port = InsideCurve(link, lambda side, frame: heard.set() or [frame]).port
+        keys, bob = database.settings, raw_socket(context, zmq.DEALER)
+        ClientKeys(keys.public, keys.secret, keys.peer_public).apply(bob)
+        bob.connect(f"tcp://127.0.0.1:{port}")
+        bob.send(b"ping")
+        assert heard.wait(PATIENCE)
+        (closing := threading.Thread(target=link.close, daemon=True)).start()
+        closing.join(PATIENCE)
+        assert not closing.is_alive()
 
 
 @pytest.mark.soak
