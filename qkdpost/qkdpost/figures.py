@@ -104,6 +104,13 @@ def is_result(value: Any) -> bool:
     return isinstance(value, Mapping) and value.keys() >= {"counts", "methods", "segments"}
 
 
+def is_covered(result: Block, method: str) -> bool:
+    """A result from before `renyi` had nothing to compare two intensities with."""
+    methods = result["methods"]
+    incomparable = "renyi" not in methods and len(result["counts"]["intensities"]) == 2
+    return incomparable or bool(methods[method]["covered"])
+
+
 def covered_pulses(result: Block) -> int:
     return sum(last - first + 1 for first, last in result["segments"])
 

@@ -63,7 +63,7 @@ class Printed(dict[str, Any]):
         return [
             [
                 name,
-                f"{'' if entry['covered'] else '*'}{entry['length_bits']:,}",
+                f"{'' if figures.is_covered(self, name) else '*'}{entry['length_bits']:,}",
                 written(entry["phase_error"], ".3%"),
                 written(entry.get("single_photon_bits"), ","),
                 written(entry.get("vacuum_bits"), ","),
@@ -74,7 +74,7 @@ class Printed(dict[str, Any]):
 
     def _notes(self) -> list[str]:
         notes = [f"No key. {self['reason']}"] if "reason" in self else []
-        if not all(entry["covered"] for entry in self["methods"].values()):
+        if not all(figures.is_covered(self, name) for name in self["methods"]):
             notes.append(NOT_COVERED)
         return notes + [text for text in self["warnings"] if self.get("reason", "\0") not in text]
 

@@ -69,7 +69,8 @@ def key_length(counts: Counts, method: str | None = None) -> Result:
 
     The result is provisional unless the counts hold a reported leak.
     """
-    chosen = Security(method=method).method or default_method(len(counts.intensities))
+    named = None if method is None else Security(method=method).method
+    chosen = named or default_method(len(counts.intensities))
     source, seen, tolerance = bound_inputs(counts)
     bounds = all_bounds(counts, source, seen, tolerance)
     methods, table = _side_by_side(counts, bounds), counts.to_map()
@@ -197,13 +198,6 @@ def cautions(result: Result) -> list[str]:
             found.append(reasons.KEY_LOOKS_UNFLAGGED)
         found += correction.doubts(counts)  # an older ledger's results lack these
     return list(dict.fromkeys(found + warnings))
-
-
-def is_covered(result: Mapping[str, Any], method: str) -> bool:
-    """A result from before `renyi` had nothing to compare two intensities with."""
-    methods = result["methods"]
-    incomparable = "renyi" not in methods and len(result["counts"]["intensities"]) == 2
-    return incomparable or bool(methods[method]["covered"])
 
 
 def clearly_more(length: int, other: int) -> bool:

@@ -93,17 +93,23 @@ _METHODS: dict[str, Callable[[Source, Observed, _TestBasis], tuple[Floats, Mask]
 
 def bounds(methods: Collection[str], source: Source, seen: Observed) -> dict[str, Bound]:
     """The key length by any of I, II, III, IV and best-of-four."""
+    if not methods:
+        return {}
     sums = {chi: _test_basis(source, seen, chi) for chi in {CHI[name] for name in methods}}
-    return {name: _bound(name, source, seen, sums[CHI[name]]) for name in methods}
+    d, vacuum = dot(source.v1, seen.N), source.v0 * (dot(source.v0, seen.N) > 0)
+    return {name: _bound(name, source, seen, sums[CHI[name]], d, vacuum) for name in methods}
 
 
-def _bound(method: str, source: Source, seen: Observed, z: _TestBasis) -> Bound:
+def _bound(
+    method: str, source: Source, seen: Observed, z: _TestBasis, d: Floats, vacuum: Floats
+) -> Bound:
+    """`d` is the key basis's sum under v₁. `vacuum` is v₀, or 0 where that proves no vacuum."""
     if method == "best-of-four":
         e1, fault = _smallest([_error_bound(name, source, seen, z) for name in _METHODS])
     else:
         e1, fault = _error_bound(method, source, seen, z)
 
-    c, d = z.S, dot(source.v1, seen.N)
+    c = z.S
     gamma = gamma_bar(seen.eps_sec / CHI[method], e1, c, d)
     e_p = np.minimum(0.5, e1 + gamma)
 
@@ -111,7 +117,7 @@ def _bound(method: str, source: Source, seen: Observed, z: _TestBasis) -> Bound:
         return dot(beta, seen.N) - np.sqrt(seen.key_bits * z.L / 2) * width(beta)
 
     single_photons = (1 - binary_entropy(e_p)) * source.v1
-    entropy = from_below(source.v0 * (dot(source.v0, seen.N) > 0) + single_photons)
+    entropy = from_below(vacuum + single_photons)
     if seen.errors_disclosed:  # β without v₀ can be narrower, and must not gain by it
         entropy = np.minimum(entropy, from_below(single_photons))
     return Bound(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,15 +80,16 @@ class Fault(IntEnum):
 
 Faults = NDArray[np.int8]
 _FAULT_CODES = {fault: np.int8(fault) for fault in Fault}
+_NO_FAULT, _HOLDS = cast(Faults, _FAULT_CODES[Fault.NONE]), cast(Mask, np.True_)
 
 
 def require(conditions: dict[Fault, Mask], earlier: Faults | None = None) -> Faults:
     """The largest fault whose condition fails. A condition on a NaN fails."""
-    worst = earlier
+    worst = _NO_FAULT if earlier is None else earlier
     for fault, holds in conditions.items():
-        code = _FAULT_CODES[fault] * ~holds
-        worst = code if worst is None else np.maximum(worst, code)
-    assert worst is not None
+        if holds is not _HOLDS:  # one block's conditions mostly hold, and then cost nothing
+            code = _FAULT_CODES[fault] * ~holds
+            worst = code if worst is _NO_FAULT else np.maximum(worst, code)
     return worst
 
 

@@ -8,8 +8,9 @@ from rich.text import Text
 
 from qkdpost import METHODS, Result
 from qkdpost.config.security import unfit
+from qkdpost.figures import is_covered
 from qkdpost.printing import NOT_COVERED, qber_line, written
-from qkdpost.results import cautions, hints, is_covered, raw_bits
+from qkdpost.results import cautions, hints, raw_bits
 from qkdpost_services.console.terminal import console, print_json
 
 

@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from qkdpost.results import is_covered
+from qkdpost.figures import is_covered
 from qkdpost_services.dashboard import readings
 from qkdpost_services.dashboard.readings import Block, StatusMap
 

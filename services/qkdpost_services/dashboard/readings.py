@@ -6,8 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from qkdpost import METHODS, Result
 from qkdpost.config.security import unfit
-from qkdpost.figures import covered_pulses, per_intensity
-from qkdpost.results import is_covered
+from qkdpost.figures import covered_pulses, is_covered, per_intensity
 
 StatusMap = Mapping[str, Any]
 Block = Mapping[str, Any]

@@ -15,7 +15,8 @@ from qkdpost.bounds.price_lists import PAGES, G, Pricing, page
 from qkdpost.bounds.terms import binary_entropy
 from qkdpost.bounds.weights import Source
 from qkdpost.explanation import price_list
-from qkdpost.results import bound_inputs, hint, is_covered
+from qkdpost.figures import is_covered
+from qkdpost.results import bound_inputs, hint
 from qkdpost_simulators import Channel
 from support import rounds
 from support.blocks import EXAMPLE, plausible_counts
@@ -372,8 +373,11 @@ def test_a_one_decoy_result_from_before_renyi_is_not_called_uncovered():
     result = key_length(expected([0.5, 0.2], [0.7, 0.3], 1e8))
     result["methods"]["one-decoy"]["covered"] = False
     assert not is_covered(result, "one-decoy")
+    assert "*" in repr(result)
     del result["methods"]["renyi"]
     assert is_covered(result, "one-decoy")
+    assert "one-decoy" in repr(result)
+    assert "*" not in repr(result)
     assert hint(result) is None
 
 
