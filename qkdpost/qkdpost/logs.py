@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +15,7 @@ from qkdpost.config.changes import Changes
 from qkdpost.config.file import AnyConfig
 from qkdpost.copies import Lookout
 from qkdpost.engine import Engine
-from qkdpost.errors import InputError, check_path, show
+from qkdpost.errors import InputError, check_path
 from qkdpost.figures import is_many
 from qkdpost.formats import qkdlog
 from qkdpost.formats.csv_log import read_csv_log
@@ -215,15 +214,11 @@ def entries(
     with path.open("rb") as file:
         reader, reported = LogReader(file, str(path)), 0
         reader.check_link(link, _REMEASURED)
-        warned = False
+        warning = None
         for entry in reader.entries():
-            wider = any(map(operator.gt, reader.tolerances, link.tolerances))
-            if wider and isinstance(entry, Batch) and not warned:
-                warned, theirs, ours = True, show(reader.tolerances), show(link.tolerances)
-                note(
-                    f"{path}: has records with link.intensity_tolerance = {theirs}, but is counted "
-                    f"with {ours}. Its lengths are too long unless the smaller tolerance is true."
-                )
+            untold = isinstance(entry, Batch) and not warning
+            if untold and (warning := link.understates(reader.tolerances, str(path))):
+                note(warning)
             advance(reader.offset - reported)
             reported = reader.offset
             yield entry

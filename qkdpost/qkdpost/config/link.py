@@ -1,6 +1,7 @@
 """The [link] table: what Alice sends, and how both sides choose their bases."""
 
 import math
+import operator
 from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -102,6 +103,16 @@ class Link(Settings):
         if theirs_hz and ours_hz and theirs_hz != ours_hz:
             return f"link.pulse_rate_hz = {theirs_hz:g} differs from the config's {ours_hz:g}"
         return None
+
+    def understates(self, tolerances: tuple[float, ...], source: str) -> str | None:
+        """A warning, if the records of `source` come with a wider tolerance than this link's."""
+        if not any(map(operator.gt, tolerances, self.tolerances)):
+            return None
+        return (
+            f"{source}: has records with link.intensity_tolerance = {show(tolerances)}, but is "
+            f"counted with {show(self.tolerances)}. Its lengths are too long unless the smaller "
+            "tolerance is true."
+        )
 
     def to_map(self) -> dict[str, object]:
         """The settings as plain values, for a message or a file."""

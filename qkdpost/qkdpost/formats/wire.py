@@ -43,6 +43,8 @@ class Message:
     stream: str
     batch: Batch | None
     session: str | None
+    tolerances: tuple[float, ...] = ()
+    """Those of the link that the producer states."""
 
 
 class BadMessage(InputError):
@@ -138,11 +140,11 @@ def decode(frames: Sequence[Frame], link: Link) -> Message:
                 f"the kind is {show(bytes(frames[0][:40]))}: it must be b'records', "
                 "or b'resume' with a map alone"
             )
-        if header.get("link") is not None:
-            _check_link(header["link"], link)
+        tolerances = () if header.get("link") is None else _stated(header["link"], link).tolerances
         if header.get("seq") is None:
             raise InputError("seq is missing: every batch needs its number, counted from 0")
-        return Message(stream, make_batch(header, *_records(header, frames[2:], link)), session)
+        batch = make_batch(header, *_records(header, frames[2:], link))
+        return Message(stream, batch, session, tolerances)
     except InputError as error:
         raise BadMessage(str(error), header) from None
 
@@ -214,14 +216,15 @@ def _link_map(link: Link) -> dict[str, object]:
     return link.to_map()
 
 
-def _check_link(theirs: object, link: Link) -> None:
-    """Compare whichever settings the producer states."""
+def _stated(theirs: object, link: Link) -> Link:
+    """The producer's link, once whichever settings it states are seen to agree."""
     ours = _link_map(link)
     if theirs == ours:
-        return
+        return link
     if not isinstance(theirs, dict):
         raise InputError(f"link = {show(theirs)}: must be a map like the config's [link]")
     stated = {key: ours[key] for key in ("intensities", "probabilities", "key_basis_probability")}
     stated |= {"key_basis": link.key_basis} | theirs
-    if difference := link.difference(Link.parse(stated, "link")):
+    if difference := link.difference(other := Link.parse(stated, "link")):
         raise InputError(difference)
+    return other

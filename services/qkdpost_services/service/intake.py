@@ -32,6 +32,7 @@ class Intake:
         self.tally = Tally()
         self.stream: str | None = None
         self._passed_over = ("", 0)
+        self._stated: tuple[str, tuple[float, ...]] | None = None
         self._sessions: dict[str, str] = {}
         self._acks: dict[tuple[bytes, str], str | None] = {}
         self._refusals: list[list[bytes]] = []
@@ -68,7 +69,7 @@ class Intake:
     def from_producer(self, peer: bytes, frames: Sequence[wire.Frame]) -> None:
         """Take a message on --ingest. Only the next batch in turn is counted: none is lost."""
         try:
-            message = wire.decode(frames, self._link)
+            message = self._decode(frames)
         except wire.BadMessage as error:
             self._refuse(peer, error.stream, error.seq, error)
             return
@@ -117,8 +118,16 @@ class Intake:
         self.tally.bad_messages += 1
         self._journal.warn("message refused", why, socket=socket, **context)
 
+    def _decode(self, frames: Sequence[wire.Frame]) -> wire.Message:
+        message = wire.decode(frames, self._link)
+        if message.tolerances and (stated := (message.stream, message.tolerances)) != self._stated:
+            self._stated = stated
+            if warning := self._link.understates(message.tolerances, f"stream {show(stated[0])}"):
+                self._journal.warn("tolerance too small", warning)
+        return message
+
     def _published(self, frames: Sequence[wire.Frame]) -> Batch:
-        if (batch := wire.decode(frames, self._link).batch) is None:
+        if (batch := self._decode(frames).batch) is None:
             raise InputError("a resume belongs on --ingest")
         return batch
 

@@ -220,6 +220,8 @@ class Service:
         subscribe = {"subscribe": options.subscribe} if options.subscribe else {}
         self._log.info("serving", **self.addresses, **subscribe)
         # After that line, which programs read first to learn the ports.
+        if self._book.understated:
+            self._journal.warn("tolerance too small", self._book.understated)
         if options.ledger and self._book.ledger.is_new:
             self._log.info("new ledger: it knows no earlier pulses", path=str(options.ledger))
 

@@ -84,6 +84,11 @@ class Bookkeeper:
         return self._recorder.torn if self._recorder else None
 
     @property
+    def understated(self) -> str | None:
+        """A warning, if the start counted records of the log with less than their tolerance."""
+        return self._recorder.understated if self._recorder else None
+
+    @property
     def commit_due(self) -> bool:
         """Whether a closed block is waiting, or the log's buffer is full."""
         unwritten = self._recorder.pending_bytes if self._recorder else 0

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from qkdpost import InputError, Link, StorageError
+from qkdpost import Batch, InputError, Link, StorageError
 from qkdpost.formats import qkdlog
 from qkdpost.formats.key_file import sync_folder
 from qkdpost.formats.wire import Frame
@@ -20,7 +20,9 @@ class Recorder:
     """The one writer of a log. Call `recover` before appending."""
 
     def __init__(self, path: Path, link: Link) -> None:
-        self.path = path
+        self.path, self._link = path, link
+        self.understated: str | None = None
+        """A warning, if `recover` met records with a wider tolerance than the link's."""
         self._pending: list[Frame] = []
         self.pending_bytes = 0
         self._written_pieces = self._written_bytes = 0  # of those pending: in the file, not synced
@@ -77,6 +79,8 @@ class Recorder:
         self.offset = offset
         for entry in self.entries(offset):
             self.offset = self._reader.offset
+            if not self.understated and isinstance(entry, Batch):
+                self.understated = self._link.understates(self._reader.tolerances, str(self.path))
             yield entry
         if self.offset < self.size:
             if not self._is_between_entries(self.offset):
