@@ -216,8 +216,7 @@ def entries(
         reader.check_link(link, _REMEASURED)
         warning = None
         for entry in reader.entries():
-            untold = isinstance(entry, Batch) and not warning
-            if untold and (warning := link.understates(reader.tolerances, str(path))):
+            if not warning and (warning := reader.understated(entry, link)):
                 note(warning)
             advance(reader.offset - reported)
             reported = reader.offset

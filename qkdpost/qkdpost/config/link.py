@@ -104,16 +104,6 @@ class Link(Settings):
             return f"link.pulse_rate_hz = {theirs_hz:g} differs from the config's {ours_hz:g}"
         return None
 
-    def understates(self, tolerances: tuple[float, ...], source: str) -> str | None:
-        """A warning, if the records of `source` come with a wider tolerance than this link's."""
-        if not any(map(operator.gt, tolerances, self.tolerances)):
-            return None
-        return (
-            f"{source}: has records with link.intensity_tolerance = {show(tolerances)}, but is "
-            f"counted with {show(self.tolerances)}. Its lengths are too long unless the smaller "
-            "tolerance is true."
-        )
-
     def to_map(self) -> dict[str, object]:
         """The settings as plain values, for a message or a file."""
         return self.model_dump(mode="json", exclude_none=True)
@@ -127,6 +117,11 @@ def _check_names(names: tuple[str, ...]) -> None:
             raise RuleError("names", names, "must each be 1 to 64 printable characters")
         if name.strip().isdecimal() and int(name) != index:
             raise RuleError("names", names, f"{name!r} would be mistaken for an index")
+
+
+def understates(link: Link, tolerances: tuple[float, ...]) -> bool:
+    """Whether any of these tolerances is wider than the link's."""
+    return any(map(operator.gt, tolerances, link.tolerances))
 
 
 def same_basis_share(key_basis_probability: tuple[float, float]) -> float:

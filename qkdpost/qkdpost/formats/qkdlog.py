@@ -21,6 +21,7 @@ import numpy as np
 
 from qkdpost.blocks import OpenBlock
 from qkdpost.config import Link
+from qkdpost.config.link import understates
 from qkdpost.errors import InputError, show
 from qkdpost.formats import wire
 from qkdpost.records import MAX_BATCH_RECORDS, Batch, PulseRange, check_stream
@@ -143,6 +144,16 @@ class LogReader:
         if difference := link.difference(self.link):
             hint = advice if difference.startswith("link.intensities") else ""
             raise InputError(f"{self._name}: {difference}{hint}")
+
+    def understated(self, entry: Entry, link: Link) -> str | None:
+        """A warning, if the latest entry was recorded with a wider tolerance than `link` has."""
+        if not (isinstance(entry, Batch) and understates(link, self.tolerances)):
+            return None
+        return (
+            f"{self._name}: has records with link.intensity_tolerance = {show(self.tolerances)}, "
+            f"but is counted with {show(link.tolerances)}. Its lengths are too long unless the "
+            "smaller tolerance is true."
+        )
 
     def seek(self, offset: int) -> None:
         """Go on from an earlier `offset`."""

@@ -4,14 +4,20 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from qkdpost import Batch, InputError, Link
+from qkdpost.config.link import understates
 from qkdpost.errors import show
 from qkdpost.formats import wire
+from qkdpost.records import MAX_WARNINGS
 from qkdpost.streams import Position
 from qkdpost_services.service.journal import Journal
 from qkdpost_services.storage.bookkeeper import Bookkeeper
 
 _SESSIONS_KEPT = 1024
 _SENT_AGAIN = "what was counted of {} is skipped. If these are new records, give them a new id."
+_TOO_EXACT = (
+    "The producer stated link.intensity_tolerance = {}, but the service had {}. A length counted "
+    "with the smaller tolerance is too long, unless that one is true."
+)
 
 
 @dataclass
@@ -32,7 +38,6 @@ class Intake:
         self.tally = Tally()
         self.stream: str | None = None
         self._passed_over = ("", 0)
-        self._stated: tuple[str, tuple[float, ...]] | None = None
         self._sessions: dict[str, str] = {}
         self._acks: dict[tuple[bytes, str], str | None] = {}
         self._refusals: list[list[bytes]] = []
@@ -40,7 +45,7 @@ class Intake:
     def from_subscription(self, frames: Sequence[wire.Frame]) -> None:
         """Take a published message. Batches that were skipped are lost, and become a gap."""
         try:
-            batch = self._published(frames)
+            batch, tolerances = self._published(frames)
             position = self._book.engine.position(batch.stream)
             if batch.seq == 0:
                 self.note_break(batch.stream)
@@ -48,7 +53,7 @@ class Intake:
                 self.tally.repeated_batches += 1
             elif (batch.seq or 0) < position.next_seq:
                 self._passed_over = batch.stream, int(batch.pulses[-1])
-            self._count(self._with_passed_over(batch, position))
+            self._count(self._with_passed_over(batch, position), tolerances)
         except InputError as error:
             self.note_bad_message("--subscribe", str(error))
             return
@@ -58,7 +63,7 @@ class Intake:
     def end_of_run(self, frames: Sequence[wire.Frame]) -> None:
         """Take a publisher's last, empty batch, whose number shows a loss just before it."""
         try:
-            batch = self._published(frames)
+            batch, _ = self._published(frames)
             if (lost := (batch.seq or 0) - self._book.engine.position(batch.stream).next_seq) > 0:
                 if batch.stream == self.stream:  # another stream's would close the open block
                     self._book.accept(batch)
@@ -69,7 +74,7 @@ class Intake:
     def from_producer(self, peer: bytes, frames: Sequence[wire.Frame]) -> None:
         """Take a message on --ingest. Only the next batch in turn is counted: none is lost."""
         try:
-            message = self._decode(frames)
+            message = wire.decode(frames, self._link)
         except wire.BadMessage as error:
             self._refuse(peer, error.stream, error.seq, error)
             return
@@ -88,7 +93,7 @@ class Intake:
                 if seq == 0:
                     self._journal.warn("stream sent again", _SENT_AGAIN.format(show(batch.stream)))
             elif seq <= position.next_seq:
-                self._count(batch)
+                self._count(batch, message.tolerances)
         except InputError as error:
             self._refuse(peer, batch.stream, seq, error)
         else:
@@ -118,18 +123,10 @@ class Intake:
         self.tally.bad_messages += 1
         self._journal.warn("message refused", why, socket=socket, **context)
 
-    def _decode(self, frames: Sequence[wire.Frame]) -> wire.Message:
-        message = wire.decode(frames, self._link)
-        if message.tolerances and (stated := (message.stream, message.tolerances)) != self._stated:
-            self._stated = stated
-            if warning := self._link.understates(message.tolerances, f"stream {show(stated[0])}"):
-                self._journal.warn("tolerance too small", warning)
-        return message
-
-    def _published(self, frames: Sequence[wire.Frame]) -> Batch:
-        if (batch := self._decode(frames).batch) is None:
+    def _published(self, frames: Sequence[wire.Frame]) -> tuple[Batch, tuple[float, ...]]:
+        if (message := wire.decode(frames, self._link)).batch is None:
             raise InputError("a resume belongs on --ingest")
-        return batch
+        return message.batch, message.tolerances
 
     def _note_loss(self, batches: int, where: str) -> None:
         self.tally.lost_batches = min(self.tally.lost_batches + batches, 2**63)  # fits msgpack
@@ -146,7 +143,13 @@ class Intake:
             batch, gaps=(*batch.gaps, (pulse, pulse)), warnings=(*batch.warnings, warning)
         )
 
-    def _count(self, batch: Batch) -> None:
+    def _count(self, batch: Batch, tolerances: tuple[float, ...]) -> None:
+        if tolerances and understates(self._link, tolerances):
+            warning = _TOO_EXACT.format(show(tolerances), show(self._link.tolerances))
+            if len(batch.warnings) < MAX_WARNINGS:  # so it stays with the blocks, and in the log
+                batch = replace(batch, warnings=(*batch.warnings, warning))
+            else:
+                self._journal.warn("tolerance too small", warning)
         self._book.accept(batch)
         self.tally.batches += 1
         if batch.stream != self.stream:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from qkdpost import Batch, InputError, Link, StorageError
+from qkdpost import InputError, Link, StorageError
 from qkdpost.formats import qkdlog
 from qkdpost.formats.key_file import sync_folder
 from qkdpost.formats.wire import Frame
@@ -79,8 +79,7 @@ class Recorder:
         self.offset = offset
         for entry in self.entries(offset):
             self.offset = self._reader.offset
-            if not self.understated and isinstance(entry, Batch):
-                self.understated = self._link.understates(self._reader.tolerances, str(self.path))
+            self.understated = self.understated or self._reader.understated(entry, self._link)
             yield entry
         if self.offset < self.size:
             if not self._is_between_entries(self.offset):

@@ -1,5 +1,6 @@
 import json
 import math
+import re
 from itertools import product
 from pathlib import Path
 
@@ -373,7 +374,7 @@ def test_a_one_decoy_result_from_before_renyi_is_not_called_uncovered():
     result = key_length(expected([0.5, 0.2], [0.7, 0.3], 1e8))
     result["methods"]["one-decoy"]["covered"] = False
     assert not is_covered(result, "one-decoy")
-    assert "*" in repr(result)
+    assert re.search(r"one-decoy +\*.*not covered", repr(result), re.DOTALL)
     del result["methods"]["renyi"]
     assert is_covered(result, "one-decoy")
     assert "one-decoy" in repr(result)

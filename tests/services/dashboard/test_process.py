@@ -1,6 +1,7 @@
 import os
 import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -47,7 +48,11 @@ def test_the_server_yields_to_the_service_and_is_replaced_if_it_dies(service):
     ours, theirs = (os.getpriority(os.PRIO_PROCESS, pid) for pid in (service.process.pid, server))
     assert theirs > ours or theirs == 19
     assert os.getpgid(server) != os.getpgid(service.process.pid)  # where Ctrl-C goes
-    held = [path.readlink().name for path in Path(f"/proc/{server}/fd").glob("*") if path.exists()]
+    held = []
+    for path in Path(f"/proc/{server}/fd").iterdir():
+        with suppress(FileNotFoundError):  # it may close a connection meanwhile
+            held.append(path.readlink().name)
+    assert held
     assert "ledger.lock" not in held
 
     os.kill(server, signal.SIGKILL)
