@@ -44,7 +44,7 @@ class Message:
     batch: Batch | None
     session: str | None
     tolerances: tuple[float, ...] = ()
-    """Those of the link that the producer states."""
+    """Those of the producer's link. Empty if it states none, or the service's own."""
 
 
 class BadMessage(InputError):
@@ -140,7 +140,7 @@ def decode(frames: Sequence[Frame], link: Link) -> Message:
                 f"the kind is {show(bytes(frames[0][:40]))}: it must be b'records', "
                 "or b'resume' with a map alone"
             )
-        tolerances = () if header.get("link") is None else _stated(header["link"], link).tolerances
+        tolerances = _stated_tolerances(header.get("link"), link)
         if header.get("seq") is None:
             raise InputError("seq is missing: every batch needs its number, counted from 0")
         batch = make_batch(header, *_records(header, frames[2:], link))
@@ -216,15 +216,14 @@ def _link_map(link: Link) -> dict[str, object]:
     return link.to_map()
 
 
-def _stated(theirs: object, link: Link) -> Link:
-    """The producer's link, once whichever settings it states are seen to agree."""
-    ours = _link_map(link)
-    if theirs == ours:
-        return link
+def _stated_tolerances(theirs: object, link: Link) -> tuple[float, ...]:
+    """The producer's tolerances, once whichever other settings it states are seen to agree."""
+    if theirs is None or theirs == (ours := _link_map(link)):
+        return ()
     if not isinstance(theirs, dict):
         raise InputError(f"link = {show(theirs)}: must be a map like the config's [link]")
     stated = {key: ours[key] for key in ("intensities", "probabilities", "key_basis_probability")}
     stated |= {"key_basis": link.key_basis} | theirs
     if difference := link.difference(other := Link.parse(stated, "link")):
         raise InputError(difference)
-    return other
+    return other.tolerances
