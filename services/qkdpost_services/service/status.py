@@ -74,7 +74,7 @@ class Status:
     def _open_block(self) -> dict[str, Any] | None:
         if (block := self._book.engine.open_block) is None:
             return None
-        state = block, self._intake.tally.batches
+        state = block.to_map()  # all of it: a loss or a copy changes a block without a new batch
         if self._preview[0] != state:
             progress = {"fill": block.fill, "key_detections": block.key_detections}
             self._preview = state, abridged(block.result()) | progress

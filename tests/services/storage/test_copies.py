@@ -254,6 +254,19 @@ def test_on_subscribe_all_of_a_copy_is_left_out_and_what_follows_it_is_counted(c
     assert status["records"] == 10_000
 
 
+def test_the_status_takes_back_the_forecast_of_a_block_that_turns_out_to_be_a_copy(tmp_path):
+    count(tmp_path, part("original", 190_000, 200_000))
+    with RunningService("link.toml", ledger="ledger") as service:
+        with service.producer("earlier") as producer:
+            producer.send(PULSES[:190_001], CODES[:190_001])
+        assert service.status()["open_block"]["length_bits"] > 0
+        with pytest.raises(InputError, match="have no key"), service.producer("earlier") as more:
+            more.send(PULSES[190_001:200_000], CODES[190_001:200_000])
+        block = service.status()["open_block"]
+    assert block["length_bits"] == 0
+    assert "counted before, in stream 'original'" in block["misfit"]
+
+
 def test_a_service_knows_a_shifted_stream_after_another_stream_and_after_a_stop():
     def send(stream, start, end, shift=0):
         with service.producer(stream) as producer:
