@@ -13,7 +13,7 @@ from qkdpost import sources
 from qkdpost.config import BlockRule, Config, Link, Security
 from qkdpost.config.schema import Settings
 from qkdpost.counts import Count, Counts, KeyCounts, TestCounts
-from qkdpost.records import MISFIT, Codes, Pulse, PulseRange, in_key_basis
+from qkdpost.records import MISFIT, Codes, Pulse, PulseRange, gravest_first, in_key_basis
 from qkdpost.results import Result, key_length, placed, w_sequence_of
 
 Histogram = NDArray[np.int64]
@@ -100,7 +100,7 @@ class OpenBlock:
             if text not in self.warnings:
                 self.warnings.append(text)
         if len(self.warnings) > MAX_BLOCK_WARNINGS:
-            self.warnings.sort(key=lambda text: not text.startswith(MISFIT))
+            self.warnings.sort(key=gravest_first)
             self.warnings[MAX_BLOCK_WARNINGS:] = ["Further warnings were left out."]
 
     def counts(self) -> Counts:

@@ -21,7 +21,7 @@ from qkdpost.formats import qkdlog
 from qkdpost.formats.csv_log import read_csv_log
 from qkdpost.formats.qkdlog import Checkpoint, Close, Entry, LogReader
 from qkdpost.reading import Reading
-from qkdpost.records import MAX_PULSE, MAX_WARNINGS, MISFIT, Batch, PulseRange
+from qkdpost.records import MAX_PULSE, MAX_WARNINGS, Batch, PulseRange, gravest_first
 from qkdpost.results import Result
 from qkdpost.window import Window
 
@@ -130,7 +130,7 @@ class Replayer:
         if not len(batch):
             if self._inside:
                 return self._feed(part)
-            warnings = sorted({*self._waiting, *batch.warnings}, key=_misfits_first)
+            warnings = sorted(sorted({*self._waiting, *batch.warnings}), key=gravest_first)
             self._waiting = tuple(warnings[:MAX_WARNINGS])
             self._pass_over(batch, including=True)
             return []
@@ -187,10 +187,6 @@ class Replayer:
         return results
 
 
-def _misfits_first(warning: str) -> tuple[bool, str]:
-    return not warning.startswith(MISFIT), warning
-
-
 def streams_in(path: Path, reading: Reading) -> set[str]:
     """The ids of a log's streams, found quickly."""
     link, stream = reading.recorded, reading.stream
@@ -214,10 +210,10 @@ def entries(
     with path.open("rb") as file:
         reader, reported = LogReader(file, str(path)), 0
         reader.check_link(link, _REMEASURED)
-        warning = None
-        for entry in reader.entries():
-            if not warning and (warning := reader.understated(entry, link)):
-                note(warning)
+        told = None
+        for entry in reader.entries(link):
+            if not told and (told := reader.understated):
+                note(told)
             advance(reader.offset - reported)
             reported = reader.offset
             yield entry

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
 from qkdpost.columns import basis_column, flag_column, whole_column
-from qkdpost.config.link import MAX_INTENSITIES, Link
+from qkdpost.config.link import MAX_INTENSITIES, UNDERSTATED, Link
 from qkdpost.config.schema import Whole, as_list, whole_number
 from qkdpost.errors import InputError, show
 
@@ -102,6 +102,18 @@ class Batch:
         start = int(self.pulses.searchsorted(np.uint64(pulse), side="right"))
         gaps = tuple((max(first, pulse + 1), last) for first, last in self.gaps if last > pulse)
         return replace(self, pulses=self.pulses[start:], codes=self.codes[start:], gaps=gaps)
+
+
+def with_warning(batch: Batch, warning: str) -> Batch:
+    """A batch that has no room for the warning stays as it is, so tell the user as well."""
+    if warning in batch.warnings or len(batch.warnings) >= MAX_WARNINGS:
+        return batch
+    return replace(batch, warnings=(*batch.warnings, warning))
+
+
+def gravest_first(warning: str) -> tuple[bool, bool]:
+    """The order in which to keep warnings: first those that bear on the length."""
+    return not warning.startswith(MISFIT), not warning.startswith(UNDERSTATED)
 
 
 def encode_codes(

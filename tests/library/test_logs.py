@@ -145,8 +145,10 @@ def test_a_config_with_less_tolerance_than_the_log_gets_a_warning(tmp_path):
     path, wide = tmp_path / "run.qkdlog", {"link.intensity_tolerance": 0.03}
     with path.open("wb") as file:
         write_log(file, PARTS, CONFIG.link.replace(intensity_tolerance=[0, 0.02, 0]))
-    with pytest.warns(UserWarning, match="Its lengths are too long unless"):
-        list(replay(path, config=CONFIG))
+    with pytest.warns(UserWarning, match="run.qkdlog: .* lengths are too long unless") as told:
+        blocks = list(replay(path, config=CONFIG, flush=True))
+    assert len(told) == 1
+    assert {"too long unless" in "".join(block["warnings"]) for block in blocks} == {True}
     with warnings.catch_warnings(action="error"):
         assert next(replay(path, changes=wide))["counts"]["intensity_tolerance"] == 0.03
         assert next(replay(path))["counts"]["intensity_tolerance"] == [0, 0.02, 0]

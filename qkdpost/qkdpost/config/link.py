@@ -11,6 +11,7 @@ from qkdpost.errors import show
 
 MAX_INTENSITIES = 16
 MAX_INTENSITIES_WITH_TOLERANCE = 6
+UNDERSTATED = "The records state link.intensity_tolerance"
 
 
 def _basis(value: object) -> str:
@@ -119,9 +120,14 @@ def _check_names(names: tuple[str, ...]) -> None:
             raise RuleError("names", names, f"{name!r} would be mistaken for an index")
 
 
-def understates(link: Link, tolerances: tuple[float, ...]) -> bool:
-    """Whether any of these tolerances is wider than the link's."""
-    return any(map(operator.gt, tolerances, link.tolerances))
+def understatement(link: Link, tolerances: tuple[float, ...]) -> str | None:
+    """A warning, if any of the tolerances that some records state is wider than the link's."""
+    if not (tolerances and any(map(operator.gt, tolerances, link.tolerances))):
+        return None
+    return (
+        f"{UNDERSTATED} = {show(tolerances)}, but are counted with {show(link.tolerances)}. "
+        "Their lengths are too long unless the smaller tolerance is true."
+    )
 
 
 def same_basis_share(key_basis_probability: tuple[float, float]) -> float:

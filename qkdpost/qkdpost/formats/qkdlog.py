@@ -21,10 +21,10 @@ import numpy as np
 
 from qkdpost.blocks import OpenBlock
 from qkdpost.config import Link
-from qkdpost.config.link import understates
+from qkdpost.config.link import understatement
 from qkdpost.errors import InputError, show
 from qkdpost.formats import wire
-from qkdpost.records import MAX_BATCH_RECORDS, Batch, PulseRange, check_stream
+from qkdpost.records import MAX_BATCH_RECORDS, Batch, PulseRange, check_stream, with_warning
 from qkdpost.streams import Position
 
 MAGIC = b"\x89QKDLOG\n"
@@ -137,29 +137,20 @@ class LogReader:
         self.log_id = str(first[0].get("log"))
         self.maker = first[0].get("maker")
         self.link = Link.parse(first[0].get("link"), f"{name}: link")
-        self.tolerances = self.link.tolerances
-        """Those with which the latest entry was recorded."""
+        self.understated: str | None = None
+        """A warning, once `entries` has met records that are counted with too little tolerance."""
 
     def check_link(self, link: Link, advice: str = "") -> None:
         if difference := link.difference(self.link):
             hint = advice if difference.startswith("link.intensities") else ""
             raise InputError(f"{self._name}: {difference}{hint}")
 
-    def understated(self, entry: Entry, link: Link) -> str | None:
-        """A warning, if the latest entry was recorded with a wider tolerance than `link` has."""
-        if not (isinstance(entry, Batch) and understates(link, self.tolerances)):
-            return None
-        return (
-            f"{self._name}: has records with link.intensity_tolerance = {show(self.tolerances)}, "
-            f"but is counted with {show(link.tolerances)}. Its lengths are too long unless the "
-            "smaller tolerance is true."
-        )
-
     def seek(self, offset: int) -> None:
         """Go on from an earlier `offset`."""
         self.offset = self._file.seek(offset)
 
-    def entries(self) -> Iterator[Entry]:
+    def entries(self, counted_with: Link | None = None) -> Iterator[Entry]:
+        """Records with a wider tolerance than `counted_with` has carry a warning."""
         while True:
             start = self.offset
             if (found := self._read()) is None:
@@ -167,9 +158,13 @@ class LogReader:
             try:
                 entry = _decode(*found, self.link)
                 stated = found[0].get("tolerances", self.link.tolerances)
-                self.tolerances = tuple(map(float, stated))
+                tolerances = tuple(map(float, stated))
             except (InputError, LookupError, TypeError, ValueError, OverflowError) as error:
                 raise self._damage(start, f"the entry is not valid ({error})") from None
+            warning = counted_with and understatement(counted_with, tolerances)
+            if warning and isinstance(entry, Batch) and len(entry):
+                entry = with_warning(entry, warning)
+                self.understated = self.understated or f"{self._name}: {warning}"
             yield entry
 
     def streams(self) -> set[str]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qkdpost.blocks import OpenBlock, Terms
-from qkdpost.records import MAX_BATCH_RECORDS, MAX_WARNINGS, MISFIT
+from qkdpost.records import MAX_BATCH_RECORDS, MAX_WARNINGS, gravest_first
 from qkdpost.sifting.pairing import Outcomes
 from qkdpost.sifting.states import BASIS, Slots, States
 from qkdpost.sifting.tracker import Bookmark
@@ -69,5 +69,5 @@ class Backlog:
             parts.append((pulses[:size], bob[:size]))
             pulses, bob = pulses[size:], bob[size:]
         texts = dict.fromkeys(text for each in stretches for text in each.outcomes.warnings)
-        gravest = sorted(texts, key=lambda text: not text.startswith(MISFIT))
+        gravest = sorted(texts, key=gravest_first)
         return parts, tuple(gravest[: MAX_WARNINGS // 2]), stretches[-1]

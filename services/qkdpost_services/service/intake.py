@@ -4,20 +4,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from qkdpost import Batch, InputError, Link
-from qkdpost.config.link import understates
+from qkdpost.config.link import understatement
 from qkdpost.errors import show
 from qkdpost.formats import wire
-from qkdpost.records import MAX_WARNINGS
+from qkdpost.records import with_warning
 from qkdpost.streams import Position
 from qkdpost_services.service.journal import Journal
 from qkdpost_services.storage.bookkeeper import Bookkeeper
 
 _SESSIONS_KEPT = 1024
 _SENT_AGAIN = "what was counted of {} is skipped. If these are new records, give them a new id."
-_TOO_EXACT = (
-    "The producer stated link.intensity_tolerance = {}, but the service had {}. A length counted "
-    "with the smaller tolerance is too long, unless that one is true."
-)
 
 
 @dataclass
@@ -38,6 +34,7 @@ class Intake:
         self.tally = Tally()
         self.stream: str | None = None
         self._passed_over = ("", 0)
+        self._understated: str | None = None
         self._sessions: dict[str, str] = {}
         self._acks: dict[tuple[bytes, str], str | None] = {}
         self._refusals: list[list[bytes]] = []
@@ -65,7 +62,9 @@ class Intake:
         try:
             batch, _ = self._published(frames)
             if (lost := (batch.seq or 0) - self._book.engine.position(batch.stream).next_seq) > 0:
-                if batch.stream == self.stream:  # another stream's would close the open block
+                block = self._book.engine.open_block
+                # Another stream's would close the open block.
+                if batch.stream == (block.stream if block else self.stream):
                     self._book.accept(batch)
                 self._note_loss(lost, f"at the end of stream {show(batch.stream)}")
         except InputError as error:
@@ -139,18 +138,14 @@ class Intake:
         if stream != batch.stream or not (len(batch) and last < pulse < int(batch.pulses[0])):
             return batch
         warning = "Records came under old batch numbers, and are left out of the segments."
-        return replace(
-            batch, gaps=(*batch.gaps, (pulse, pulse)), warnings=(*batch.warnings, warning)
-        )
+        return with_warning(replace(batch, gaps=(*batch.gaps, (pulse, pulse))), warning)
 
     def _count(self, batch: Batch, tolerances: tuple[float, ...]) -> None:
-        if tolerances and understates(self._link, tolerances):
-            warning = _TOO_EXACT.format(show(tolerances), show(self._link.tolerances))
-            if len(batch.warnings) < MAX_WARNINGS:  # so it stays with the blocks, and in the log
-                batch = replace(batch, warnings=(*batch.warnings, warning))
-            else:
-                self._journal.warn("tolerance too small", warning)
-        self._book.accept(batch)
+        warning = understatement(self._link, tolerances)
+        self._book.accept(with_warning(batch, warning) if warning else batch)
+        if warning and (warning != self._understated or batch.stream != self.stream):
+            self._journal.warn("tolerance too small", warning, stream=show(batch.stream))
+        self._understated = warning
         self.tally.batches += 1
         if batch.stream != self.stream:
             self.stream = batch.stream

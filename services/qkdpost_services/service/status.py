@@ -41,7 +41,7 @@ class Status:
         self._records = self._records_before = book.engine.progress.records
         self._rate = 0.0
         self._preview: tuple[object, dict[str, Any] | None] = (None, None)
-        self._last: tuple[object, dict[str, Any] | None] = (None, None)
+        self._last: dict[str, Any] | None = None
         self.storage_error: str | None = None
 
     def note_records(self, records: int) -> None:
@@ -81,9 +81,7 @@ class Status:
         return self._preview[1]
 
     def _last_block(self) -> dict[str, Any] | None:
-        # A new block, a finalized one and a discarded one each change the totals.
-        totals = self._book.ledger.totals()
-        if totals.blocks and self._last[0] != totals:
+        if last := self._book.ledger.totals().blocks:
             with suppress(InputError):  # heartbeats must go on while the disk fails
-                self._last = totals, abridged(self._book.ledger.block(totals.blocks))
-        return self._last[1]
+                self._last = abridged(self._book.ledger.block(last))
+        return self._last

@@ -21,8 +21,6 @@ class Recorder:
 
     def __init__(self, path: Path, link: Link) -> None:
         self.path, self._link = path, link
-        self.understated: str | None = None
-        """A warning, if `recover` met records with a wider tolerance than the link's."""
         self._pending: list[Frame] = []
         self.pending_bytes = 0
         self._written_pieces = self._written_bytes = 0  # of those pending: in the file, not synced
@@ -61,6 +59,11 @@ class Recorder:
         """What `recover` cut from the log's end."""
         return self._reader.torn
 
+    @property
+    def understated(self) -> str | None:
+        """A warning, if `entries` met records with a wider tolerance than the link's."""
+        return self._reader.understated
+
     def entries(self, offset: int) -> Iterator[qkdlog.Entry]:
         """The whole entries from `offset` on. Damage among them raises InputError."""
         if offset > self.size:
@@ -70,7 +73,7 @@ class Recorder:
             )
         self._reader.seek(offset)
         try:
-            yield from self._reader.entries()
+            yield from self._reader.entries(self._link)
         except InputError as error:
             raise InputError(f"{error}. {_KEEP}") from None
 
@@ -79,7 +82,6 @@ class Recorder:
         self.offset = offset
         for entry in self.entries(offset):
             self.offset = self._reader.offset
-            self.understated = self.understated or self._reader.understated(entry, self._link)
             yield entry
         if self.offset < self.size:
             if not self._is_between_entries(self.offset):

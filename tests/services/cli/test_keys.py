@@ -97,6 +97,16 @@ def test_an_amendment_is_stored_published_and_totalled(config_path, tmp_path, co
     )
 
 
+def test_the_status_shows_an_amendment_that_leaves_the_totals_as_they_are(config_path, tmp_path):
+    with RunningService(config_path, ledger=tmp_path / "l") as service, service.control() as ask:
+        with service.producer("s") as producer:
+            producer.send(*records(read_config(config_path), 200_000))
+        raw_bits = sum(ask.close_block()["counts"]["key"]["detections"])
+        for leak in raw_bits - 1, raw_bits:
+            assert ask.finalize(1, leak, amend=leak == raw_bits)["length_bits"] == 0
+            assert ask.status()["last_block"]["counts"]["leak_bits"] == leak
+
+
 def test_a_hashed_block_cannot_be_amended(ledger, qkdpost_cli):
     secret = amplify(KEY, SEED, ledger=ledger, block=1)
     finalize = "finalize", "--ledger", ledger, "--block", 1, "--amend", "--leak-bits"

@@ -102,6 +102,21 @@ def test_the_status_shows_a_loss_at_the_end_though_it_was_asked_just_before(conf
     assert any("2 batches were lost" in text for text in status["open_block"]["warnings"])
 
 
+def test_that_loss_is_the_open_blocks_after_a_restart_too(config_path, context, tmp_path):
+    source, address = hardware(context)
+    with RunningService(config_path, subscribe=address, ledger=tmp_path / "l") as service:
+        assert source.recv() == b"\1records"
+        source.send_multipart(batch_frames("s", 0, [1], [0x80]))
+        service.wait_until(lambda status: status["open_block"])
+        service.stop()
+        service.start()
+        while source.recv() != b"\1records":
+            pass
+        source.send_multipart(batch_frames("s", 3, [], [], end_of_run="a"))
+        status = service.wait_until(lambda status: status["lost_batches"])
+    assert any("2 batches were lost" in text for text in status["open_block"]["warnings"])
+
+
 def test_the_end_of_an_unheard_run_is_told_once_and_closes_no_block(config_path, context):
     source, address = hardware(context)
     with RunningService(config_path, subscribe=address) as service:

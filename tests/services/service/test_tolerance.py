@@ -3,6 +3,7 @@
 import zmq
 
 from qkdpost import Batch, read_config, replay
+from qkdpost.blocks import MAX_BLOCK_WARNINGS
 from qkdpost.config.writer import config_text
 from qkdpost.formats import wire
 from qkdpost.records import MAX_WARNINGS
@@ -37,17 +38,19 @@ def logged(service):
 
 
 def test_a_producers_wider_tolerance_stays_with_its_blocks_and_in_the_log(config_path, tmp_path):
-    config, log, blocks = config_with(config_path, 0.02), tmp_path / "run.qkdlog", []
+    config, log, blocks, told = config_with(config_path, 0.02), tmp_path / "run.qkdlog", [], []
     with RunningService(config, ledger=tmp_path / "l", record=log) as service:
         for first, stated in (0, 0.02), (2, [0, 0.03, 0]), (4, 0.01):
             with service.producer("run", link=link_with(config_path, stated)) as producer:
                 producer.send([first], KEY)
                 producer.send([first + 1], KEY)
+            told.append("Tolerance too small" in str(service.status()["warnings"]))
             blocks.append(close_block(service))
-        assert not logged(service)
+        assert len(logged(service)) == 1
+    assert told[:2] == [False, True]  # before the block closes
     same, [wider], narrower = map(cautions, blocks)
     assert same == narrower == []
-    assert "= [0.0, 0.03, 0.0], but the service had [0.02, 0.02, 0.02]" in wider
+    assert "= [0.0, 0.03, 0.0], but are counted with [0.02, 0.02, 0.02]" in wider
     assert wider in "".join(service.lines)
     assert [cautions(block) for block in replay(log, config=config)] == [[], [wider], []]
 
@@ -61,6 +64,18 @@ def test_so_does_a_publishers(config_path):
         publisher.send([1], KEY)
         service.wait_until(lambda status: status["records"])
         assert "too long" in cautions(close_block(service))[0]
+
+
+def test_that_warning_outlasts_a_flood_of_others(config_path, tmp_path):
+    with RunningService(config_path, ledger=tmp_path / "l") as service:
+        with service.producer("run") as producer:
+            for pulse in range(MAX_BLOCK_WARNINGS + 1):
+                producer.send([pulse], KEY, warnings=[f"note {pulse}"])
+        with service.producer("run", link=link_with(config_path, 0.03)) as producer:
+            producer.send([1000], KEY)
+        block = close_block(service)
+    assert block["warnings"][MAX_BLOCK_WARNINGS] == "Further warnings were left out."
+    assert len(cautions(block)) == 1
 
 
 def test_a_batch_with_no_room_for_that_warning_is_still_counted(config_path, tmp_path, context):
@@ -88,5 +103,5 @@ def test_a_log_that_is_counted_again_tells_of_a_tolerance_that_was_wider_for_a_w
     for tolerance, warnings in (0.03, 0), (0.01, 1):
         config = config_with(config_path, tolerance)
         with RunningService(config, record=log, subscribe=idle) as service:
-            assert service.status()["records"] == 3
+            assert [len(cautions(block)) for block in service.blocks()] == [0, warnings, 0]
             assert len(logged(service)) == warnings
