@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import asdict
 from typing import Any, Protocol
 
-from qkdpost import Config, Engine, InputError
+from qkdpost import Config, Engine, QkdpostError
 from qkdpost_services.dashboard.readings import abridged
 from qkdpost_services.service.intake import Tally
 from qkdpost_services.service.journal import Journal
@@ -82,6 +82,6 @@ class Status:
 
     def _last_block(self) -> dict[str, Any] | None:
         if last := self._book.ledger.totals().blocks:
-            with suppress(InputError):  # heartbeats must go on while the disk fails
+            with suppress(QkdpostError):  # heartbeats must go on while the disk fails
                 self._last = abridged(self._book.ledger.block(last))
         return self._last

@@ -12,6 +12,7 @@ import pytest
 import zmq
 
 from qkdpost import Engine, read_config
+from qkdpost.records import MAX_WARNINGS
 from qkdpost_services import NoAnswer, Publisher
 from support import json_lines
 from support.blocks import batches, fed, records
@@ -117,6 +118,18 @@ def test_a_publisher_that_restarts_its_numbering_or_leaps_in_it_leaves_a_gap(sma
         first = service.blocks()[0]
     assert first["segments"] == [[1, 2], [12, 12]]
     assert "old batch numbers" in first["warnings"][0]
+
+
+def test_it_leaves_that_gap_before_a_batch_with_no_room_for_a_warning(config_path, context):
+    source, address = hardware(context)
+    full = [str(number) for number in range(MAX_WARNINGS)]
+    with RunningService(config_path, subscribe=address) as service:
+        source.recv()
+        for seq, pulse in (0, 1), (1, 2), (1, 11), (2, 12):
+            source.send_multipart(batch_frames("s", seq, [pulse], KEY, warnings=full))
+        service.wait_until(lambda status: status["records"] == 3)
+        with service.control() as control:
+            assert control.close_block()["segments"] == [[1, 2], [12, 12]]
 
 
 def test_ingest_counts_only_the_batch_in_turn_and_says_where_to_resend_from(service, dealer):
