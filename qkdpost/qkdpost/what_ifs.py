@@ -50,7 +50,10 @@ def key_length(
 
 
 def read_counts(path: str | os.PathLike[str], changes: Changes | None = None) -> Counts:
-    """Read and check a counts file: JSON, TOML, or a table in CSV or xlsx."""
+    """Read and check a counts file: JSON, TOML, or a table in CSV or xlsx.
+
+    Counts hold no method. To use the one that a file names, give `key_length` the file itself.
+    """
     document = _one_document(check_path("path", path))
     found = question(document, changes)
     if found.earlier and (why := found.earlier.no_key):
