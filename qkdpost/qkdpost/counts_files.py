@@ -38,6 +38,16 @@ _SETTINGS = {
     heading_key(name): name
     for name in (*Counts.model_fields, "test.unknown", "method")
     if name not in ("names", "key", "test", "leak_estimated")
+} | {
+    heading_key(other): name
+    for name, others in {
+        "intensity_tolerance": ("tolerance", "tol", "mu_tolerance", "delta_mu"),
+        "eps_sec": ("eps", "epsilon", "epsilon_sec"),
+        "eps_cor": ("epsilon_cor",),
+        "leak_bits": ("leak", "leak_ec", "lambda_ec"),
+        "ec_efficiency": ("f_ec",),
+    }.items()
+    for other in others
 }
 _MEANS_ERRORS = re.compile(r"[em](?:[xz]|key|test)\w*|\w*(?:err|qber)\w*")
 

@@ -36,24 +36,37 @@ def export_log(
         found = logs.entries(path, reading, note, advance)
         return (entry for entry in found if isinstance(entry, Batch) and entry.stream == stream)
 
+    def inside(batch: Batch) -> Batch:
+        return reading.window.part(batch) if reading.window else batch
+
     # A first pass, since the header depends on it. It also finds damage before anything is written.
     warnings: dict[str, None] = {}
     has_misfit = has_gaps = False
+    records, next_seq = 0, None
     for batch in batches(note, lambda read_bytes: None):
-        has_misfit, has_gaps = has_misfit or bool(_misfits(batch)), has_gaps or bool(batch.gaps)
+        has_misfit |= bool(_misfits(batch))
+        has_gaps |= bool(batch.gaps) or next_seq not in (None, batch.seq)
+        next_seq = None if batch.seq is None else batch.seq + 1
+        records += len(inside(batch))
         warnings |= dict.fromkeys(batch.warnings if len(warnings) < _NAMED else ())
+    if reading.window and not records:
+        raise InputError(f"{path}: has no record {reading.window.words}, so nothing was written")
     written = 0
 
     def rows() -> Iterator[Batch]:
         nonlocal written
-        for batch in _marked(batches(lambda text: None, advance)):
-            part = reading.window.part(batch) if reading.window else batch
+        for part in map(inside, _marked(batches(lambda text: None, advance))):
             written += len(part)
             yield replace(part, gaps=())
 
     write_csv_log(file, rows(), reading.recorded, marks_misfits=has_misfit)
     if has_gaps:
-        note(f"{path}: declares gaps. A table cannot hold them, so its gains will be too low.")
+        note(f"{path}: has gaps. A table cannot hold them, so its gains will be too low.")
+    if any(tolerances := reading.recorded.tolerances):
+        note(
+            f"{path}: has link.intensity_tolerance = {show(tolerances)}. A table cannot hold it, "
+            "so its lengths will be too long unless the config has it."
+        )
     for text in warnings:
         note(f"{path}: the table leaves out this warning: {text}")
     if has_misfit:

@@ -21,7 +21,7 @@ from qkdpost.formats import qkdlog
 from qkdpost.formats.csv_log import read_csv_log
 from qkdpost.formats.qkdlog import Checkpoint, Close, Entry, LogReader
 from qkdpost.reading import Reading
-from qkdpost.records import MAX_PULSE, MAX_WARNINGS, Batch, PulseRange, gravest_first
+from qkdpost.records import MAX_PULSE, Batch, PulseRange, fitting
 from qkdpost.results import Result
 from qkdpost.window import Window
 
@@ -46,6 +46,8 @@ def replay(
     A torn end or skipped records raise a UserWarning. Detections that come again, under another
     stream id or other pulse numbers, raise InputError.
     """
+    if any(hasattr(log, "to_csv") and hasattr(log, "columns") for log in logs):
+        raise InputError("log is a DataFrame: it must be a file's path. Save it with to_csv")
     named = chain.from_iterable(log if is_many(log) else [log] for log in cast(Any, logs))
     paths = [Path(check_path("log", log)) for log in named]
     options = {"window": window, "measured_intensities": measured_intensities}
@@ -130,8 +132,7 @@ class Replayer:
         if not len(batch):
             if self._inside:
                 return self._feed(part)
-            warnings = sorted(sorted({*self._waiting, *batch.warnings}), key=gravest_first)
-            self._waiting = tuple(warnings[:MAX_WARNINGS])
+            self._waiting = fitting(sorted({*self._waiting, *batch.warnings}))
             self._pass_over(batch, including=True)
             return []
         first, last, waiting = int(batch.pulses[0]), int(batch.pulses[-1]), self._waiting

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Self
 
@@ -105,10 +105,15 @@ class Batch:
 
 
 def with_warning(batch: Batch, warning: str) -> Batch:
-    """A batch that has no room for the warning stays as it is, so tell the user as well."""
-    if warning in batch.warnings or len(batch.warnings) >= MAX_WARNINGS:
+    if warning in batch.warnings:
         return batch
-    return replace(batch, warnings=(*batch.warnings, warning))
+    return replace(batch, warnings=fitting([*batch.warnings, warning]))
+
+
+def fitting(warnings: Sequence[str]) -> tuple[str, ...]:
+    """As many as a batch may hold. The least grave give way."""
+    too_many = len(warnings) > MAX_WARNINGS
+    return tuple(sorted(warnings, key=gravest_first)[:MAX_WARNINGS] if too_many else warnings)
 
 
 def gravest_first(warning: str) -> tuple[bool, bool]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 from qkdpost import results, settlement
 from qkdpost.config import Link, Security
 from qkdpost.config.changes import Changes, changed, check_key, lookup, steps_of, takes_away
-from qkdpost.config.link import Basis
+from qkdpost.config.link import Basis, recounted
 from qkdpost.config.schema import Settings, spelling
 from qkdpost.counts import Counts, KeyCounts, TestCounts
 from qkdpost.counts_files import Document, read_documents, read_table
@@ -30,8 +31,9 @@ _KEYS = [
     *(f"test.{key}" for key in TestCounts.model_fields),
     "leak_bits",
 ]
+_OPEN_UNTIL_FINAL = set(map(spelling, [*Security.model_fields, "leak_bits", "intensity_tolerance"]))
 _NOT_AS_COUNTED = (
-    f"{WHAT_IF}the link or the counts were changed after this block was counted. Make no key of it."
+    f"{WHAT_IF}settings or counts were changed after this block was counted. Make no key of it."
 )
 
 
@@ -58,6 +60,8 @@ def read_counts(path: str | os.PathLike[str], changes: Changes | None = None) ->
     found = question(document, changes)
     if found.earlier and (why := found.earlier.no_key):
         raise InputError(f"{document.place}: its counts alone would hide why it has no key: {why}")
+    for text in found.earlier.warnings if found.earlier else ():
+        warnings.warn(f"{document.place}: its counts leave out this warning: {text}", stacklevel=2)
     return found.counts
 
 
@@ -71,6 +75,7 @@ class Earlier(NamedTuple):
 
     result: Mapping[str, Any]
     warnings: list[str]
+    tolerances: tuple[float, ...]
 
     @property
     def no_key(self) -> str | None:
@@ -90,8 +95,8 @@ class Question(NamedTuple):
         result = results.key_length(self.counts, method or self.method)
         if self.earlier is None:
             return result
-        before, warnings = self.earlier
-        result = results.in_place_of(before, result, warnings)
+        before = self.earlier.result
+        result = results.in_place_of(before, result, self.earlier.warnings)
         if before.get("status") == "discarded":
             why = str(before.get("reason")).removeprefix(settlement.DISCARDED)
             return settlement.discard(result, why)
@@ -103,7 +108,7 @@ def question(document: Document, changes: Changes | None) -> Question:
     steps, earlier = [(_flat_path(path), value) for path, value in steps_of(changes)], None
     named = {spelling(path[0]) for path, _ in steps}
     if isinstance(content, Mapping) and is_result(content):
-        if named - set(map(spelling, [*Security.model_fields, "leak_bits", "intensity_tolerance"])):
+        if named - (set() if content.get("status") == "final" else _OPEN_UNTIL_FINAL):
             content = {**content, "warnings": [_NOT_AS_COUNTED, *(content.get("warnings") or ())]}
         earlier = _earlier(content, place)
         content = changed(content["counts"], [(["method"], content.get("method"))])
@@ -118,7 +123,10 @@ def question(document: Document, changes: Changes | None) -> Question:
             "Give it as in --set link.key_basis_probability=0.5"
         )
     method = Security.parse({"method": lookup(content, "method")}, place).method
-    return Question(Counts.parse(changed(content, [(["method"], None)]), place), method, earlier)
+    counts = Counts.parse(changed(content, [(["method"], None)]), place)
+    if earlier:
+        earlier = earlier._replace(warnings=recounted(earlier.warnings, earlier.tolerances, counts))
+    return Question(counts, method, earlier)
 
 
 def _has_slips(content: Any) -> bool:
@@ -138,8 +146,10 @@ class _Place(Settings):
 
 def _earlier(result: Mapping[str, Any], place: str) -> Earlier:
     checked = _Place.parse({key: result[key] for key in _Place.model_fields & result.keys()}, place)
-    derived = results.doubts(Counts.parse(result["counts"], f"{place}: counts"))
-    return Earlier(result, [text for text in checked.warnings if text not in derived])
+    counts = Counts.parse(result["counts"], f"{place}: counts")
+    derived = results.doubts(counts)
+    own = [text for text in checked.warnings if text not in derived]
+    return Earlier(result, own, counts.tolerances)
 
 
 def _one_document(counts: Any) -> Document:

@@ -4,8 +4,9 @@ import math
 import numbers
 import re
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from fractions import Fraction
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -46,8 +47,9 @@ class Window:
     @classmethod
     def of(cls, seconds: object, pulse_rate_hz: float | None) -> Self:
         """From a start and an end, in seconds after pulse 0. Either may be None."""
-        ends = as_list(seconds)
-        if not (isinstance(ends, list | tuple) and len(ends) == 2 and all(map(_is_time, ends))):
+        ends = as_list(_in_seconds(seconds))
+        ends = list(map(_in_seconds, ends)) if isinstance(ends, list | tuple) else ends
+        if not (isinstance(ends, list) and len(ends) == 2 and all(map(_is_time, ends))):
             raise InputError(
                 f"window = {show(seconds)}: must be a start and an end, in seconds from 0 up"
             )
@@ -74,6 +76,14 @@ class Window:
         end = int(batch.pulses.searchsorted(np.uint64(self.last), side="right"))
         gaps = tuple(gap for gap in batch.gaps if gap[0] <= self.last)
         return replace(batch, pulses=batch.pulses[:end], codes=batch.codes[:end], gaps=gaps)
+
+
+def _in_seconds(value: Any) -> Any:
+    """numpy would give a duration as a bare number of its own units."""
+    if isinstance(value, timedelta):
+        return value.total_seconds()
+    is_duration = isinstance(value, np.ndarray | np.generic) and value.dtype.kind == "m"
+    return value / np.timedelta64(1, "s") if is_duration else value
 
 
 def _is_time(value: object) -> bool:

@@ -2,14 +2,18 @@
 
 import tomllib
 import warnings
+from datetime import timedelta
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qkdpost import Engine, InputError, key_length, replay
+from qkdpost.config.link import understatement
 from qkdpost.formats.qkdlog import Checkpoint, Close, encode_entry, write_log
+from qkdpost.records import MAX_WARNINGS, with_warning
 from qkdpost.window import Window
 from support import CONFIG_TEXT, make_config, rounds
 from support.blocks import batch, batches, records
@@ -152,3 +156,49 @@ def test_a_config_with_less_tolerance_than_the_log_gets_a_warning(tmp_path):
     with warnings.catch_warnings(action="error"):
         assert next(replay(path, changes=wide))["counts"]["intensity_tolerance"] == 0.03
         assert next(replay(path))["counts"]["intensity_tolerance"] == [0, 0.02, 0]
+
+
+@pytest.mark.filterwarnings("ignore:.*too long unless")
+@pytest.mark.parametrize("tolerance", [0, 0.02, 0.05])
+@pytest.mark.parametrize("stated_by", ["the block that the log began with", "a producer"])
+def test_a_replay_weighs_each_stated_tolerance_against_its_own(tmp_path, stated_by, tolerance):
+    wide = (0.05, 1e-05, 0.0)
+    if stated_by == "a producer":
+        entry = with_warning(PARTS[0], understatement(CONFIG.link, wide))
+    else:
+        engine = Engine(CONFIG.replace(link=CONFIG.link.replace(intensity_tolerance=wide)))
+        engine.feed(PARTS[0])
+        entry = Checkpoint("a", engine.position("a"), engine.open_block.to_map())
+    path = write(tmp_path / "run.qkdlog", entry)
+    [result] = replay(path, changes={"link.intensity_tolerance": tolerance})
+    figures = f"= [0.05, 1e-05, 0.0], but are counted with {[float(tolerance)] * 3}"
+    assert [figures in text for text in result["warnings"]] == [True] * (tolerance < 0.05)
+
+
+def test_a_batch_that_is_full_of_warnings_makes_room_for_the_tolerance(tmp_path):
+    path, full = tmp_path / "run.qkdlog", ("Misfit: bad", *map(str, range(MAX_WARNINGS - 1)))
+    with path.open("wb") as file:
+        link = CONFIG.link.replace(intensity_tolerance=0.02)
+        write_log(file, [batch("a", 0, [1], warnings=full)], link)
+    with pytest.warns(UserWarning, match="too long unless"):
+        [result] = replay(path, config=CONFIG, flush=True)
+    assert result["misfit"] == "bad"
+    assert "too long unless" in "".join(result["warnings"])
+
+
+@pytest.mark.parametrize(
+    "window",
+    [
+        (timedelta(milliseconds=10), pd.Timedelta("30ms")),
+        (np.timedelta64(10**7, "ns"), np.timedelta64(30, "ms")),
+        np.array([10**7, 3 * 10**7], "timedelta64[ns]"),
+        pd.to_timedelta(["10ms", "30ms"]),
+    ],
+)
+def test_a_window_may_be_two_durations(log, window):
+    assert list(replay(log, window=window)) == list(replay(log, window=(0.01, 0.03)))
+
+
+def test_a_dataframe_is_named_as_no_log():
+    with pytest.raises(InputError, match="log is a DataFrame"):
+        list(replay(pd.DataFrame({"pulse": [1]}), config=CONFIG))

@@ -101,6 +101,8 @@ def test_the_stated_basis_makes_the_key(saved, basis, key, test):
         (TABLE.replace("m_X", "m_X (%)"), Z_KEY, r"'m_X \(%\)' is in per cent"),
         (LOPSIDED.replace("m_Z", "e_Z"), Z_KEY, "'e_Z' is not read"),
         (LOPSIDED.replace("m_Z", "QBER Z"), Z_KEY, "'QBER Z' is not read"),
+        (TABLE.replace("m_Z", "Tolerance"), Z_KEY, "--set intensity_tolerance=VALUE"),
+        (TABLE.replace("m_Z", "f_EC"), Z_KEY, "--set ec_efficiency=VALUE"),
         (TABLE.replace("m_Z", "Leak bits"), Z_KEY, "--set leak_bits=VALUE"),
         (TABLE.replace("m_Z", "test_unknown"), Z_KEY, "--set test.unknown=VALUE"),
         ("eps_sec,1e-20\n\n" + TABLE, Z_KEY, "'eps_sec' is a setting"),
@@ -155,6 +157,31 @@ def test_a_result_is_worked_out_again_on_new_terms():
     assert key_length(result, changes={"leak_bits": 40_000}) == settlement.finalize(result, 40_000)
     brighter = key_length(result, changes={"link.intensities": "0.41, 0.15, 0.0002"})
     assert brighter["warnings"][0].startswith("What-if")
+
+
+def test_a_result_warns_for_as_long_as_it_has_less_than_its_own_tolerance():
+    wide = key_length(counted(), changes={"link.intensity_tolerance": 0.05})
+    exact = key_length(wide, changes={"link.intensity_tolerance": 0})
+    narrow = key_length(exact, changes={"link.intensity_tolerance": 0.02})
+    assert wide["warnings"] == []
+    for result, used in (exact, 0.0), (narrow, 0.02):
+        [warning] = result["warnings"]
+        assert f"= {[0.05] * 3}, but are counted with {[used] * 3}" in warning
+    assert key_length(narrow, changes={"link.intensity_tolerance": 0.05}) == wide
+
+
+@pytest.mark.parametrize("changes", [{"security.eps_sec": 1e-3}, {"leak_bits": 39_000}])
+def test_a_final_result_on_other_terms_is_a_what_if(changes):
+    final = settlement.finalize(counted(), 40_000)
+    assert key_length(final) == final
+    longer = key_length(final, changes=changes)
+    assert longer["length_bits"] > final["length_bits"]
+    assert longer["warnings"][0].startswith("What-if")
+
+
+def test_a_results_bare_counts_tell_of_the_warnings_that_they_lose(saved):
+    with pytest.warns(UserWarning, match="leave out this warning: What-if: a window"):
+        read_counts(saved(json.dumps(counted(warnings=("What-if: a window",)))))
 
 
 @pytest.mark.parametrize("how", ["misfit", "discarded"])

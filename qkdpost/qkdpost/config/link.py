@@ -2,6 +2,8 @@
 
 import math
 import operator
+import re
+from collections.abc import Iterable
 from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -12,6 +14,8 @@ from qkdpost.errors import show
 MAX_INTENSITIES = 16
 MAX_INTENSITIES_WITH_TOLERANCE = 6
 UNDERSTATED = "The records state link.intensity_tolerance"
+_NUMBER = r"\d(?:\.\d+)?(?:e-\d+)?"
+_STATED = re.compile(rf"{re.escape(UNDERSTATED)} = \[({_NUMBER}(?:, {_NUMBER})+)\], but")
 
 
 def _basis(value: object) -> str:
@@ -128,6 +132,19 @@ def understatement(link: Link, tolerances: tuple[float, ...]) -> str | None:
         f"{UNDERSTATED} = {show(tolerances)}, but are counted with {show(link.tolerances)}. "
         "Their lengths are too long unless the smaller tolerance is true."
     )
+
+
+def recounted(warnings: Iterable[str], tolerances: tuple[float, ...], link: Link) -> list[str]:
+    """The warnings of records that were counted with `tolerances`, now that `link` counts them.
+
+    An earlier understatement is weighed anew, since `link` may have mended it.
+    """
+    found: list[str | None] = []
+    for text in warnings:
+        stated = _STATED.match(text)
+        found += [understatement(link, tuple(map(float, stated[1].split(",")))) if stated else text]
+    found.append(understatement(link, tolerances))
+    return [text for text in dict.fromkeys(found) if text is not None]
 
 
 def same_basis_share(key_basis_probability: tuple[float, float]) -> float:

@@ -11,7 +11,7 @@ import struct
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -21,10 +21,10 @@ import numpy as np
 
 from qkdpost.blocks import OpenBlock
 from qkdpost.config import Link
-from qkdpost.config.link import understatement
+from qkdpost.config.link import UNDERSTATED, recounted
 from qkdpost.errors import InputError, show
 from qkdpost.formats import wire
-from qkdpost.records import MAX_BATCH_RECORDS, Batch, PulseRange, check_stream, with_warning
+from qkdpost.records import MAX_BATCH_RECORDS, Batch, PulseRange, check_stream, fitting
 from qkdpost.streams import Position
 
 MAGIC = b"\x89QKDLOG\n"
@@ -161,11 +161,21 @@ class LogReader:
                 tolerances = tuple(map(float, stated))
             except (InputError, LookupError, TypeError, ValueError, OverflowError) as error:
                 raise self._damage(start, f"the entry is not valid ({error})") from None
-            warning = counted_with and understatement(counted_with, tolerances)
-            if warning and isinstance(entry, Batch) and len(entry):
-                entry = with_warning(entry, warning)
-                self.understated = self.understated or f"{self._name}: {warning}"
-            yield entry
+            yield self._recounted(entry, tolerances, counted_with) if counted_with else entry
+
+    def _recounted(self, entry: Entry, tolerances: tuple[float, ...], link: Link) -> Entry:
+        warnings: list[str] = []
+        if isinstance(entry, Batch):
+            warnings = recounted(entry.warnings, tolerances if len(entry) else (), link)
+            if tuple(warnings) != entry.warnings:
+                entry = replace(entry, warnings=fitting(warnings))
+        elif isinstance(entry, Checkpoint) and entry.open_block is not None:
+            block = OpenBlock.from_map(entry.open_block)
+            warnings = recounted(block.warnings, block.terms.link.tolerances, link)
+            entry = replace(entry, open_block=entry.open_block | {"warnings": warnings})
+        told = (f"{self._name}: {text}" for text in warnings if text.startswith(UNDERSTATED))
+        self.understated = self.understated or next(told, None)
+        return entry
 
     def streams(self) -> set[str]:
         """The ids of the streams ahead, found without reading the records. Stops at damage."""

@@ -67,14 +67,15 @@ def command(
         if book:
             _look_at_ledger(book, logs, reading)
         engine = reading.prepare(book.engine if book else Engine(reading.config))
-        before = engine.progress.records
+        before, was_open = engine.progress.records, engine.open_block is not None
 
         def steps() -> Iterator[list[Result]]:
             lookout = book.lookout if book else None
             yield from replay_all(
                 engine, reading, logs, workers=workers, scheduler=scheduler, lookout=lookout
             )
-            closes = flush or (reading.flushes and engine.progress.records > before)
+            untouched = was_open and engine.progress.records == before
+            closes = flush or (reading.flushes and not untouched)
             if closes and (last := engine.close()):
                 yield [last]
 
@@ -89,7 +90,7 @@ def command(
             note(_why_nothing(book))
     if block := engine.open_block:
         note(f"The last block is {block.fill:.0%} full and stays open; --flush closes it.")
-    elif not (engine.progress.records or reading.window):
+    elif not (engine.progress.records or engine.progress.blocks or reading.window):
         note("The logs hold no records.")
 
 

@@ -6,8 +6,8 @@ import json
 import pandas as pd
 import pytest
 
-from qkdpost import figures, replay, to_dataframe
-from qkdpost.formats.qkdlog import write_log
+from qkdpost import Engine, figures, replay, to_dataframe
+from qkdpost.formats.qkdlog import Checkpoint, encode_entry, write_log
 from qkdpost_services import LedgerReader
 from qkdpost_services.cli import main
 from support import json_lines, make_config
@@ -136,6 +136,34 @@ def test_an_export_hands_a_misfit_between_batches_to_both_and_no_further(qkdpost
     parts.insert(2, batch("a", None, [], warnings=("Misfit: bad",)))
     table = qkdpost_cli("export", write(tmp_path / "run.qkdlog", *parts)).stdout
     assert pd.read_csv(io.StringIO(table))["misfit"].tolist() == [0, 1, 1, 0]
+
+
+def test_an_export_names_lost_batches_and_a_tolerance(log, qkdpost_cli, tmp_path):
+    assert "cannot hold" not in qkdpost_cli("export", log, "--to", "1ms").stderr
+    wide = CONFIG.link.replace(intensity_tolerance=0.05)
+    holed = write(tmp_path / "holed.qkdlog", PARTS[0], PARTS[2], link=wide)
+    said = " ".join(qkdpost_cli("export", holed, "--out", "run.csv").stderr.split())
+    assert "has gaps" in said
+    assert "intensity_tolerance = [0.05, 0.05, 0.05]" in said
+
+
+def test_an_empty_window_replaces_no_export(log, qkdpost_cli, tmp_path):
+    qkdpost_cli("export", log, "--to", "1ms", "--out", "run.csv")
+    before = (tmp_path / "run.csv").read_bytes()
+    refused = qkdpost_cli("export", log, "--from", "5", "--out", "run.csv", code=2)
+    assert "no record from 5 s on" in refused.stderr
+    assert (tmp_path / "run.csv").read_bytes() == before
+
+
+def test_a_log_that_holds_only_the_block_it_began_with_gives_that_block(qkdpost_cli, tmp_path):
+    engine, log = Engine(CONFIG), write(tmp_path / "day 2.qkdlog")
+    engine.feed(PARTS[0])
+    begun = Checkpoint("a", engine.position("a"), engine.open_block.to_map())
+    with log.open("ab") as file:
+        file.writelines(encode_entry(begun))
+    shown = qkdpost_cli("replay", log, "--json")
+    assert [each["records"] for each in json_lines(shown.stdout)] == [50_000]
+    assert "no records" not in shown.stderr
 
 
 def test_an_export_takes_one_stream(qkdpost_cli, tmp_path):

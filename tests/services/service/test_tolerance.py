@@ -1,5 +1,6 @@
 """A service whose config has less intensity_tolerance than its records says so."""
 
+import pytest
 import zmq
 
 from qkdpost import Batch, read_config, replay
@@ -52,7 +53,9 @@ def test_a_producers_wider_tolerance_stays_with_its_blocks_and_in_the_log(config
     assert same == narrower == []
     assert "= [0.0, 0.03, 0.0], but are counted with [0.02, 0.02, 0.02]" in wider
     assert wider in "".join(service.lines)
-    assert [cautions(block) for block in replay(log, config=config)] == [[], [wider], []]
+    with pytest.warns(UserWarning, match="too long unless"):
+        assert [cautions(block) for block in replay(log, config=config)] == [[], [wider], []]
+    assert not any(map(cautions, replay(log, config=config_with(config_path, 0.03))))
 
 
 def test_so_does_a_publishers(config_path):
@@ -78,7 +81,7 @@ def test_that_warning_outlasts_a_flood_of_others(config_path, tmp_path):
     assert len(cautions(block)) == 1
 
 
-def test_a_batch_with_no_room_for_that_warning_is_still_counted(config_path, tmp_path, context):
+def test_a_batch_full_of_warnings_makes_room_for_that_one(config_path, tmp_path, context):
     full = tuple(map(str, range(MAX_WARNINGS)))
     batch = Batch("run", 0, [1], KEY, warnings=full, link=link_with(config_path, 0.03))
     with RunningService(config_path, ledger=tmp_path / "l") as service:
@@ -86,6 +89,7 @@ def test_a_batch_with_no_room_for_that_warning_is_still_counted(config_path, tmp
         producer.connect(service.options["ingest"])
         producer.send_multipart(wire.encode_batch(batch))
         assert reply(producer) == (b"ack", {"stream": "run", "next": 1})
+        assert len(cautions(close_block(service))) == 1
         assert len(logged(service)) == 1
 
 
