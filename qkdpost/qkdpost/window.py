@@ -4,7 +4,6 @@ import math
 import numbers
 import re
 from dataclasses import dataclass, replace
-from datetime import timedelta
 from fractions import Fraction
 from typing import Any, Self
 
@@ -80,7 +79,7 @@ class Window:
 
 def _in_seconds(value: Any) -> Any:
     """numpy would give a duration as a bare number of its own units."""
-    if isinstance(value, timedelta):
+    if hasattr(value, "total_seconds"):
         return value.total_seconds()
     is_duration = isinstance(value, np.ndarray | np.generic) and value.dtype.kind == "m"
     return value / np.timedelta64(1, "s") if is_duration else value
