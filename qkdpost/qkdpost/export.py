@@ -41,15 +41,15 @@ def export_log(
 
     # A first pass, since the header depends on it. It also finds damage before anything is written.
     warnings: dict[str, None] = {}
-    has_misfit = has_gaps = False
-    records, next_seq = 0, None
+    has_misfit = has_gaps = has_records = False
+    next_seq = None
     for batch in batches(note, lambda read_bytes: None):
         has_misfit |= bool(_misfits(batch))
         has_gaps |= bool(batch.gaps) or next_seq not in (None, batch.seq)
         next_seq = None if batch.seq is None else batch.seq + 1
-        records += len(inside(batch))
+        has_records = has_records or len(inside(batch)) > 0
         warnings |= dict.fromkeys(batch.warnings if len(warnings) < _NAMED else ())
-    if reading.window and not records:
+    if reading.window and not has_records:
         raise InputError(f"{path}: has no record {reading.window.words}, so nothing was written")
     written = 0
 

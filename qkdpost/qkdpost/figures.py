@@ -100,6 +100,11 @@ def is_many(value: Any) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, Mapping | str | bytes)
 
 
+def is_dataframe(value: Any) -> bool:
+    """Told without importing pandas."""
+    return hasattr(value, "columns") and hasattr(value, "to_csv")
+
+
 def is_result(value: Any) -> bool:
     return isinstance(value, Mapping) and value.keys() >= {"counts", "methods", "segments"}
 

@@ -16,7 +16,7 @@ from qkdpost.config.file import AnyConfig
 from qkdpost.copies import Lookout
 from qkdpost.engine import Engine
 from qkdpost.errors import InputError, check_path
-from qkdpost.figures import is_many
+from qkdpost.figures import is_dataframe, is_many
 from qkdpost.formats import qkdlog
 from qkdpost.formats.csv_log import read_csv_log
 from qkdpost.formats.qkdlog import Checkpoint, Close, Entry, LogReader
@@ -46,7 +46,7 @@ def replay(
     A torn end or skipped records raise a UserWarning. Detections that come again, under another
     stream id or other pulse numbers, raise InputError.
     """
-    if any(hasattr(log, "to_csv") and hasattr(log, "columns") for log in logs):
+    if any(map(is_dataframe, logs)):
         raise InputError("log is a DataFrame: it must be a file's path. Save it with to_csv")
     named = chain.from_iterable(log if is_many(log) else [log] for log in cast(Any, logs))
     paths = [Path(check_path("log", log)) for log in named]

@@ -17,7 +17,7 @@ from qkdpost.config.schema import Settings, spelling
 from qkdpost.counts import Counts, KeyCounts, TestCounts
 from qkdpost.counts_files import Document, read_documents, read_table
 from qkdpost.errors import InputError, check_path, show
-from qkdpost.figures import is_result
+from qkdpost.figures import is_dataframe, is_result
 from qkdpost.records import MISFIT, WHAT_IF
 from qkdpost.results import Result
 
@@ -157,7 +157,7 @@ def _one_document(counts: Any) -> Document:
         return Document(counts.to_map(), "counts")
     if isinstance(counts, Mapping):
         return Document(counts, "counts")
-    if hasattr(counts, "columns") and hasattr(counts, "to_csv"):
+    if is_dataframe(counts):
         return read_table(io.BytesIO(counts.to_csv().encode()), "the DataFrame")
     if not isinstance(counts, str | os.PathLike):
         raise InputError(
